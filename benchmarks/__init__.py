@@ -1,1 +1,1 @@
-"""Speed and memory, beside a peer in the same run. docs/design/performance.md has the method."""
+"""These benchmarks measure speed and memory. docs/design/performance.md describes the method."""

@@ -1,3 +1,5 @@
+"""This script runs the benchmarks that are named on the command line, or all of them."""
+
 import argparse
 import tempfile
 from pathlib import Path
@@ -41,12 +43,19 @@ BENCHMARKS = {
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="make bench ARGS=...")
-    parser.add_argument("names", nargs="*", metavar="NAME", help=f"of {', '.join(BENCHMARKS)}")
-    parser.add_argument("--runs", type=int, default=5, help="for each cell and each program")
-    parser.add_argument("--folder", type=Path, default=Path("/var/tmp"), help="on the disk to test")
+    parser.add_argument(
+        "names",
+        nargs="*",
+        metavar="NAME",
+        help=f"benchmarks to run (default: all): {', '.join(BENCHMARKS)}",
+    )
+    parser.add_argument("--runs", type=int, default=5, help="how often to repeat each measurement")
+    parser.add_argument(
+        "--folder", type=Path, default=Path("/var/tmp"), help="a folder on the disk to measure"
+    )
     options = parser.parse_args()
     if unknown := set(options.names) - set(BENCHMARKS):
-        parser.error(f"there is no benchmark {min(unknown)}")
+        parser.error(f"There is no benchmark {min(unknown)}. Use --help to list them.")
     for name in options.names or BENCHMARKS:
         with tempfile.TemporaryDirectory(prefix="dimsehub-bench-", dir=options.folder) as folder:
             BENCHMARKS[name](Path(folder), options.runs)

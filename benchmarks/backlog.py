@@ -1,4 +1,4 @@
-"""Routing new studies while many jobs wait for a peer that is down."""
+"""This benchmark routes new studies while many jobs wait for an unavailable peer."""
 
 import sqlite3
 import time
@@ -18,7 +18,7 @@ BACKLOGS, STUDIES, PEER = (1000, 10_000, 100_000), 100, "DEAD"
 
 def run(folder: Path, runs: int) -> None:
     print(f"\nStoring and routing {STUDIES} studies, milliseconds: median (lowest to highest)\n")
-    print("| Jobs that wait | Time |\n|---|---|")
+    print("| Jobs already in the queue | Time |\n|---|---|")
     with ExitStack() as stack:
         hubs = {count: stack.enter_context(_hub(folder / str(count), count)) for count in BACKLOGS}
         figures = in_turns({n: partial(_route, hub) for n, hub in hubs.items()}, folder, runs)
@@ -27,34 +27,35 @@ def run(folder: Path, runs: int) -> None:
 
 
 def _hub(home: Path, waiting: int) -> Any:
-    """Not started. Its jobs are copies of a real one, each for another study, without instances."""
+    """Return a stopped hub with `waiting` jobs, copied from a real job for other studies."""
     home.mkdir()
     dead = {PEER: {"host": "127.0.0.1", "port": free_port()}}
     with EmbeddedHub(home, {"peers": dead, "routes": [{"to": [PEER]}]}) as hub:
         peers.keep(hub, instance())
-        wait_until(lambda: _depth(hub))
+        wait_until(lambda: _queue_depth(hub))
         hub.storage.stop()
     with closing(sqlite3.connect(hub.data / "storage.db")) as db, db:
         db.row_factory = sqlite3.Row
-        model = dict(db.execute("SELECT * FROM storage_jobs").fetchone())
+        template = dict(db.execute("SELECT * FROM storage_jobs").fetchone())
         rows = (
-            model
-            | {"id": f"{n:016x}", "subject": f"1.2.{n}", "queued_at": model["queued_at"] + later}
+            template
+            | {"id": f"{n:016x}", "subject": f"1.2.{n}", "queued_at": template["queued_at"] + later}
             for n in range(1, waiting)
             for later in [n / waiting]
         )
-        db.executemany(f"INSERT INTO storage_jobs VALUES (:{', :'.join(model)})", rows)
+        db.executemany(f"INSERT INTO storage_jobs VALUES (:{', :'.join(template)})", rows)
     return hub
 
 
-def _depth(hub: Any) -> int:
+def _queue_depth(hub: Any) -> int:
     return sum(queue["depth"] for queue in hub.storage.call("storage/queues"))
 
 
 def _route(hub: Any, _: Path) -> float:
-    images, expected = [instance() for _ in range(STUDIES)], _depth(hub) + STUDIES
+    """Return the milliseconds that it takes to store the studies and queue their jobs."""
+    images, expected = [instance() for _ in range(STUDIES)], _queue_depth(hub) + STUDIES
     began = time.perf_counter()
     peers.keep(hub, *images)
-    while _depth(hub) < expected:
+    while _queue_depth(hub) < expected:
         time.sleep(0.01)
     return 1000 * (time.perf_counter() - began)

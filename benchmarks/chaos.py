@@ -1,4 +1,4 @@
-"""`make chaos`: every service, in a hub that also forwards, prints and burns."""
+"""`make chaos` injects faults into a busy cluster that also forwards, prints and burns discs."""
 
 import argparse
 import shutil
@@ -18,7 +18,7 @@ from tests.support.loading import Load, ReplicatedHub, device_peers
 REPLICAS = {"gateway": 2, "storage": 2, "commitment": 2, "worklist": 2}
 REPLICAS |= {"print": 1, "media": 1, "console": 1}
 DEVICES = 20
-_AUDIT = 3 * 3600
+_AUDIT_TIMEOUT = 3 * 3600
 
 
 def run(folder: Path, options: argparse.Namespace) -> None:
@@ -43,65 +43,82 @@ def run(folder: Path, options: argparse.Namespace) -> None:
         stack.enter_context(pacs)
         stack.enter_context(hub)
 
-        watched = [part for e in hub.processes for part in ("--metrics", f"{e.url}/metrics")]
+        metrics_options = [
+            part for e in hub.processes for part in ("--metrics", f"{e.url}/metrics")
+        ]
         fleet = ["--devices", DEVICES, "--calling-ae", "LOAD#", "--rate", options.rate]
-        fleet += ["--seed", options.seed, "--processes", 2, *watched[2 * REPLICAS["gateway"] :]]
+        fleet += [
+            "--seed",
+            options.seed,
+            "--processes",
+            2,
+            *metrics_options[2 * REPLICAS["gateway"] :],
+        ]
         fleet += ["--mix", "petsyngo=6,artis,duet,luminos,veradius"]
         c_arms = ["--devices", 3, "--calling-ae", "C_ARM", "--rate", 0.2, "--seed", options.seed]
         c_arms += ["--mix", "veradius,duet,artis", "--printer", hub.address, "--together"]
-        main = stack.enter_context(stubborn_load(hub, "fleet", *fleet))
-        side = stack.enter_context(stubborn_load(hub, "c-arms", *c_arms))
+        fleet_load = stack.enter_context(stubborn_load(hub, "fleet", *fleet))
+        c_arm_load = stack.enter_context(stubborn_load(hub, "c-arms", *c_arms))
         began = time.monotonic()
-        happened = inflict(
+        injected = inflict(
             faults_of(hub, disk),
-            main,
+            fleet_load,
             number=options.faults,
             instances=options.instances,
             longest=options.longest,
             seed=options.seed,
-            tell=lambda line: say(f"{time.monotonic() - began:5.0f} s, {line}"),
+            log=lambda line: say(f"{time.monotonic() - began:5.0f} s, {line}"),
         )
-        say(f"\n{len(happened)} faults: {dict(sorted(Counter(happened).items()))}")
-        for each in main, side:
+        say(f"\n{len(injected)} faults: {dict(sorted(Counter(injected).items()))}")
+        for each in fleet_load, c_arm_load:
             each.end_arrivals()
-        reports = [each.report(_AUDIT) for each in (main, side)]
+        reports = [each.report(_AUDIT_TIMEOUT) for each in (fleet_load, c_arm_load)]
         for each in reports:
             tries = sum(error["times"] for error in each["errors"])
-            say(f"{each['verdict']} {each['audit']['decoys']} decoys, {tries:,} failed tries.")
+            say(f"{each['verdict']} {each['audit']['decoys']} decoys, {tries:,} failed attempts.")
         drain(hub)
         say("Every topic, outbox and queue has drained, with no failed job or dead letter.")
         try:
             assert all(each["passed"] for each in reports)
-            _check_outputs(hub, pacs, side, reports)
+            _check_outputs(hub, pacs, c_arm_load, reports)
         finally:
-            say(f"With two losses planted: {plant_losses(hub, main)}")
+            say(f"With two losses planted: {plant_losses(hub, fleet_load)}")
 
 
-def _check_outputs(hub: ReplicatedHub, pacs: EmbeddedHub, side: Load, reports: list[dict]) -> None:
-    forwarded = shutil.copytree(side.folder, hub.folder / "forwarded")
+def _check_outputs(
+    hub: ReplicatedHub, pacs: EmbeddedHub, c_arm_load: Load, reports: list[dict]
+) -> None:
+    """Check that every exam reached the PACS, and that no film or disc is missing."""
+    forwarded = shutil.copytree(c_arm_load.folder, hub.folder / "forwarded")
     with Load(pacs, forwarded, again=True) as audit:
-        report = audit.report(_AUDIT)
+        report = audit.report(_AUDIT_TIMEOUT)
     say(f"At the PACS: {report['verdict']}")
     assert report["passed"]
 
     steps = pacs.worklist.call("worklist/steps", {"limit": 100_000})
     exams = sum(each["exams"]["completed"] for each in reports)
     assert Counter(each["status"] for each in steps) == {"COMPLETED": exams}
-    films, discs = (len([*f.rglob(n)]) for f, n in ((hub.blobs, "*.pdf"), (hub.folder, "*.iso")))
+    films = len(list(hub.blobs.rglob("*.pdf")))
+    discs = len(list(hub.folder.rglob("*.iso")))
     printed, burnt = reports[1]["steps"]["print"], reports[1]["exams"]["completed"]
-    say(f"{exams:,} steps went on. {films} films for {printed} prints, {discs} discs for {burnt}.")
-    # A print that is repeated is another film, and an exam that is held up gets a second disc.
+    say(f"{exams:,} MPPS were forwarded.")
+    say(f"There are {films} films for {printed} prints, and {discs} discs for {burnt} exams.")
+    # A repeated print makes another film, and a delayed exam gets a second disc.
     assert films >= printed and discs >= burnt
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="make chaos ARGS=...")
-    parser.add_argument("--seed", type=int, default=1, help="of the faults and the arrivals")
-    parser.add_argument("--faults", type=int, default=100, help="at least so many")
-    parser.add_argument("--instances", type=int, default=50_000, help="at least so many")
-    parser.add_argument("--rate", type=float, default=30, help="instances a second")
-    parser.add_argument("--longest", type=float, default=20, help="seconds that a fault lasts")
-    parser.add_argument("--folder", type=Path, default=Path("/var/tmp"))
+    parser.add_argument("--seed", type=int, default=1, help="the random seed for faults and exams")
+    parser.add_argument("--faults", type=int, default=100, help="the minimum number of faults")
+    parser.add_argument(
+        "--instances", type=int, default=50_000, help="the minimum number of instances"
+    )
+    parser.add_argument("--rate", type=float, default=30, help="instances per second")
+    parser.add_argument("--longest", type=float, default=20, help="the longest fault, in seconds")
+    parser.add_argument(
+        "--folder", type=Path, default=Path("/var/tmp"), help="where to put the data"
+    )
     options = parser.parse_args()
     forking.outside_tests = True
     with workplace(options.folder, "chaos") as folder:

@@ -1,4 +1,4 @@
-"""Servers of a run's own, and a folder that is kept if the run fails."""
+"""This module provides the servers and the working folder for load and chaos runs."""
 
 import shutil
 import signal
@@ -17,15 +17,15 @@ from tests.support.servers import Kafka, Postgres, Redis
 
 @contextmanager
 def workplace(parent: Path, name: str) -> Iterator[Path]:
-    """The logs and reports stay; the images and topics go."""
+    """Yield a new folder. Afterwards, delete its bulky data, and keep the logs and reports."""
     for each in (signal.SIGTERM, signal.SIGHUP):
         signal.signal(each, signal.default_int_handler)
-    Process.patience = PATIENCE  # a full load may leave a starting service little of the machine
+    Process.timeout = PATIENCE  # Under full load, a service may start very slowly.
     folder = Path(tempfile.mkdtemp(prefix=f"dimsehub-{name}-", dir=parent)).resolve()
     try:
         yield folder
     except pytest.skip.Exception as error:
-        sys.exit(f"It cannot run here: {error}.")
+        sys.exit(f"This machine cannot run the test: {error}.")
     finally:
         for bulky in [path for n in ("blobs", "kafka", "data") for path in folder.rglob(n)]:
             shutil.rmtree(bulky, ignore_errors=True)
@@ -34,10 +34,11 @@ def workplace(parent: Path, name: str) -> Iterator[Path]:
 
 @contextmanager
 def servers(folder: Path) -> Iterator[list[Process]]:
+    """Start Kafka, Redis and PostgreSQL, and yield them in that order."""
     with ExitStack() as stack:
         found = [kind(folder) for kind in (Kafka, Redis, Postgres)]
         for each in found:
-            # A group that is orphaned while one of it is frozen gets SIGHUP. A session never is.
+            # An orphaned process group with a frozen member gets SIGHUP. A new session avoids that.
             each.options["start_new_session"] = True
             stack.push(each)
             each.launch()

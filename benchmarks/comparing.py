@@ -1,4 +1,4 @@
-"""Alternating runs of the hub and a peer, and the table that compares them."""
+"""This module measures the hub and another program alternately, and prints the comparison."""
 
 import os
 import statistics
@@ -13,19 +13,22 @@ Measure = Callable[[Path], float]  # given an empty folder, returns a figure
 
 
 def heading(title: str, cell: str, peer: str) -> None:
+    """Print a table's title and header. `cell` names its first column."""
     print(f"\n{title}: median (lowest to highest)\n")
     print(f"| {cell} | {peer} | dimsehub | Ratio |\n|---|---|---|---|")
 
 
 def compare(label: str, theirs: Measure, ours: Measure, folder: Path, runs: int) -> None:
-    """Of rates."""
+    """Measure the rates of both programs, and print them as one row."""
     print_row(label, *in_turns({0: theirs, 1: ours}, folder, runs).values())
 
 
 def in_turns(measures: Mapping[K, Measure], folder: Path, runs: int) -> dict[K, list[float]]:
+    """Run each measurement `runs` times, reversing their order each time. Return the figures."""
     figures: dict[K, list[float]] = {key: [] for key in measures}
     for run in range(runs):
-        for key in [*measures][:: 1 if run % 2 else -1]:
+        keys = list(measures)
+        for key in keys if run % 2 else reversed(keys):
             # Nothing is deleted between runs: ext4 is slow to hand out inodes for a while after.
             scratch = Path(tempfile.mkdtemp(dir=folder))
             os.sync()  # so that no run pays for the writes of the one before
@@ -39,6 +42,12 @@ def print_row(label: str, theirs: Sequence[float], ours: Sequence[float]) -> Non
 
 
 def spread(figures: Sequence[float]) -> str:
+    """Format figures as "median (lowest to highest)"."""
     median = statistics.median(figures)
-    places = 0 if median >= 20 else 1 if median >= 2 else 2
+    if median >= 20:
+        places = 0
+    elif median >= 2:
+        places = 1
+    else:
+        places = 2
     return f"{median:.{places}f} ({min(figures):.{places}f} to {max(figures):.{places}f})"

@@ -1,4 +1,4 @@
-"""The exam search, a timeline and the overview, in a small archive and in one ten times as big."""
+"""This benchmark times the exam search, a timeline and the overview, at two archive sizes."""
 
 import json
 import random
@@ -23,7 +23,7 @@ from tests.support.instances import instance
 from tests.support.processes import wait_until
 
 FEW, MANY = 10_000, 100_000
-EACH_DAY = 100  # so more studies are more days
+EACH_DAY = 100  # A larger archive therefore covers more days.
 NOW = datetime.now(UTC)
 SYLLABLES = ["".join(each) for each in product("smbhkltrdn", "aeiou")]
 FAMILY_NAMES = ["".join(each).title() for each in product(SYLLABLES, SYLLABLES, ("n", "rg", "th"))]
@@ -43,30 +43,33 @@ def run(folder: Path, runs: int) -> None:
     with ExitStack() as stack:
         hubs = {count: stack.enter_context(_hub(folder, count)) for count in (FEW, MANY)}
         print("\nMilliseconds: median (lowest to highest)\n")
-        print(f"| Question | Answers | {FEW:,} studies | {MANY:,} studies | Ratio |")
+        print(f"| Request | Results | {FEW:,} studies | {MANY:,} studies | Ratio |")
         print("|---|---|---|---|---|")
-        for label in _questions(FEW):
-            asked = {count: (hub, *_questions(count)[label]) for count, hub in hubs.items()}
-            answers = [len(ask(hub, route, **question)) for hub, route, question in asked.values()]
+        for label in _requests(FEW):
+            calls = {count: (hub, *_requests(count)[label]) for count, hub in hubs.items()}
+            result_counts = [
+                len(ask(hub, route, **request)) for hub, route, request in calls.values()
+            ]
             times: dict[int, list[float]] = {count: [] for count in hubs}
             for turn in range(8 * runs):
                 for count in (FEW, MANY) if turn % 2 else (MANY, FEW):
-                    (hub, route, question), began = asked[count], time.perf_counter()
-                    post(hub, route, **question).raise_for_status()
+                    hub, route, request = calls[count]
+                    began = time.perf_counter()
+                    post(hub, route, **request).raise_for_status()
                     times[count].append((time.perf_counter() - began) * 1000)
-            print_row(f"{label} | {answers[0]}, {answers[1]}", *times.values())
+            print_row(f"{label} | {result_counts[0]}, {result_counts[1]}", *times.values())
 
 
-def _questions(count: int) -> dict[str, tuple[str, dict[str, Any]]]:
-    """Those for one exam or for some days ask for the archive's oldest."""
+def _requests(count: int) -> dict[str, tuple[str, dict[str, Any]]]:
+    """Return each route and request, by label. Searches by ID or date find the oldest exams."""
     first, common = NOW.date() - timedelta(count // EACH_DAY), FAMILY_NAMES[0]
     month = {"since": str(first), "until": str(first + timedelta(30))}
     searches: dict[str, dict[str, Any]] = {
         "The latest exams": {},
         "One letter": {"text": "m"},
-        "The commonest family name": {"text": common},
-        "That with the commonest given name": {"text": f"{common} {GIVEN_NAMES[0]}"},
-        "That with a modality": {"text": common, "modality": "MR"},
+        "The most common family name": {"text": common},
+        "That name with the most common given name": {"text": f"{common} {GIVEN_NAMES[0]}"},
+        "That name with a modality": {"text": common, "modality": "MR"},
         "A rare family name": {"text": FAMILY_NAMES[3000]},
         "A name that nobody has": {"text": "Xylophone"},
         "A patient ID": {"text": "P0000007"},
@@ -76,14 +79,14 @@ def _questions(count: int) -> dict[str, tuple[str, dict[str, Any]]]:
         "A modality": {"modality": "XA"},
         "A modality in a month": month | {"modality": "XA"},
     }
-    return {label: ("console/exams", question) for label, question in searches.items()} | {
+    return {label: ("console/exams", request) for label, request in searches.items()} | {
         "A timeline": ("console/timeline", {"study": f"{UIDS}7.1"}),
         "The overview": ("console/overview", {}),
     }
 
 
 def _hub(folder: Path, count: int) -> EmbeddedHub:
-    """One exam goes through it, and its rows are then copied under other names and numbers."""
+    """Return a stopped hub with `count` exams. All but one are copies of the first one's rows."""
     (home := folder / f"hub-{count}").mkdir()
     with Archive() as archive:
         settings = {"peers": archive.as_peer(commitment=True), "routes": [{"to": [archive.title]}]}
@@ -102,6 +105,7 @@ def _hub(folder: Path, count: int) -> EmbeddedHub:
 
 
 def _perform(hub: EmbeddedHub) -> None:
+    """Run one exam through the hub, from its order to its storage commitment."""
     own = {"PatientID": "P-number", "AccessionNumber": "A-number", "PatientName": NAME}
     own["StudyInstanceUID"] = f"{UIDS}.1"
     (order,) = ordering.place(hub, ordering.order(**own, **{ordering.DATE: DAY}))
@@ -110,11 +114,11 @@ def _perform(hub: EmbeddedHub) -> None:
     peers.keep(hub, image := instance(**own, **uids, StudyDate=DAY))
     ordering.update(hub, step, ordering.closing([image]))
     wait_until(lambda: states(hub, image) == {"ARCHIVE": "committed"})
-    ordering.step(hub, step)  # which notes that it is whole
+    ordering.step(hub, step)  # This call records that the exam is complete.
 
 
 def _exams(count: int) -> Iterator[dict[str, Any]]:
-    """Each one's values, by their columns. About 1 in 70 has the commonest family name."""
+    """Yield each exam's values, by column. About 1 in 70 has the most common family name."""
     choices = random.Random(1).choices
     family, given = (
         choices(names, [1 / (rank + 10) for rank in range(len(names))], k=count)
@@ -123,8 +127,13 @@ def _exams(count: int) -> Iterator[dict[str, Any]]:
     modalities = choices([*MODALITIES], [*MODALITIES.values()], k=count)
     for n in range(2, count + 1):
         name, age = f"{family[n - 1]}^{given[n - 1]}", count - n + 1
-        came = NOW - timedelta(age / EACH_DAY)
-        texts = {NAME: name, NAME.lower(): name.lower(), DAY: f"{came:%Y%m%d}", UIDS: f"{UIDS}{n}"}
+        received = NOW - timedelta(age / EACH_DAY)
+        texts = {
+            NAME: name,
+            NAME.lower(): name.lower(),
+            DAY: f"{received:%Y%m%d}",
+            UIDS: f"{UIDS}{n}",
+        }
         texts |= {"-number": f"{n:07}", '"CT"': json.dumps(modalities[n - 1])}
         # All within the 30 days for which jobs are kept, or the bigger archive would have no more.
         changed = NOW.timestamp() - 29 * 86400 * age / count
@@ -133,7 +142,7 @@ def _exams(count: int) -> Iterator[dict[str, Any]]:
             **dict.fromkeys(("patient", "study", "series"), n),
             **dict.fromkeys(("id", "identity", "job", "batch", "owner", "order_id"), f"{n:016x}"),
             **dict.fromkeys(("created_at", "changed_at", "due_at", "queued_at"), changed),
-            "blob_key": blob_key(key_prefix(came), "0" * 64),
+            "blob_key": blob_key(key_prefix(received), "0" * 64),
             "modality": modalities[n - 1],
             "words": name.lower().split("^"),
             "texts": texts,
@@ -141,17 +150,20 @@ def _exams(count: int) -> Iterator[dict[str, Any]]:
 
 
 def _copy(db: sqlite3.Connection, table: str, exams: list[dict[str, Any]]) -> None:
+    """Insert a copy of the table's first row for each exam, with that exam's values."""
     rows = db.execute(f"SELECT * FROM {table} LIMIT 1")
-    model = dict(zip((column[0] for column in rows.description), rows.fetchone(), strict=True))
+    template = dict(zip((column[0] for column in rows.description), rows.fetchone(), strict=True))
 
     def values(column: str, own: Any) -> Iterable[object]:
         column = "study" if column == "id" and isinstance(own, int) else column
         if isinstance(exams[0].get(column, ...), type(own)):
             return (exam[column] for exam in exams)
-        if olds := [old for old in exams[0]["texts"] if isinstance(own, str) and old in own]:
-            parts = re.split(f"({'|'.join(map(re.escape, olds))})", own)
+        if placeholders := [
+            old for old in exams[0]["texts"] if isinstance(own, str) and old in own
+        ]:
+            parts = re.split(f"({'|'.join(map(re.escape, placeholders))})", own)
             return ("".join([exam["texts"].get(part, part) for part in parts]) for exam in exams)
         return repeat(own, len(exams))
 
-    copies = zip(*(values(*each) for each in model.items()), strict=True)
-    db.executemany(f"INSERT INTO {table} VALUES ({', '.join('?' * len(model))})", copies)
+    copies = zip(*(values(*each) for each in template.items()), strict=True)
+    db.executemany(f"INSERT INTO {table} VALUES ({', '.join('?' * len(template))})", copies)

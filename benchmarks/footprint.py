@@ -1,4 +1,4 @@
-"""What each mode costs: its start, its idle memory, its rate and its CPU time for an instance."""
+"""This benchmark measures each mode's start-up time, idle memory, ingest rate and CPU time."""
 
 import time
 from collections import defaultdict
@@ -51,15 +51,17 @@ def run(folder: Path, runs: int) -> None:
 def _measure(hub: Any, warm_up: Path, files: dict[int, list[Path]]) -> dict[str, float]:
     began = time.perf_counter()
     with hub:
-        found = {"Start until ready, s": time.perf_counter() - began}
-        found["Idle memory, MB"] = sum(each.memory("VmRSS") for each in hub.processes) / 1e6
+        results = {"Start until ready, s": time.perf_counter() - began}
+        results["Idle memory, MB"] = sum(each.memory("VmRSS") for each in hub.processes) / 1e6
         ingest.warm(hub, warm_up)
         for side, paths in files.items():
             before = _cpu_time(hub)
             rate = ingest.rate_until_findable(hub, partial(ingest.storescu, 4), paths)
-            found[f"CT {side}² on 4 associations, instances a second"] = rate
-            found[f"CT {side}², CPU ms an instance"] = (_cpu_time(hub) - before) * 1000 / len(paths)
-    return found
+            results[f"CT {side}² on 4 associations, instances per second"] = rate
+            results[f"CT {side}², CPU ms per instance"] = (
+                (_cpu_time(hub) - before) * 1000 / len(paths)
+            )
+    return results
 
 
 def _cpu_time(hub: Any) -> float:

@@ -1,4 +1,4 @@
-"""A send job beside storescu sending the same files, and commitment beside Orthanc."""
+"""These benchmarks compare a send job with storescu, and storage commitment with Orthanc."""
 
 import time
 from functools import partial
@@ -19,20 +19,22 @@ FORWARDED, COMMITTED = 2000, 1000
 
 
 def forward(folder: Path, runs: int) -> None:
-    heading(f"Sending {FORWARDED} instances to storescp, instances a second", "Images", "storescu")
+    heading(
+        f"Sending {FORWARDED} instances to storescp, instances per second", "Images", "storescu"
+    )
     for side in (512, 128):
         study, port = write_study(folder / str(side), side, FORWARDED), free_port()
         (home := folder / f"hub-{side}").mkdir()
         with EmbeddedHub(home, {"peers": {"STORESCP": {"host": "127.0.0.1", "port": port}}}) as hub:
             dcmtk.run("storescu", "+sd", *dcmtk.to(hub), study)
             (found,) = dcmtk.findscu(hub, "STUDY", StudyInstanceUID="")
-            theirs = partial(_timed, port, partial(_storescu, study))
-            ours = partial(_timed, port, partial(_send_job, hub, found.StudyInstanceUID))
+            theirs = partial(_send_rate, port, partial(_storescu, study))
+            ours = partial(_send_rate, port, partial(_send_job, hub, found.StudyInstanceUID))
             compare(f"CT {side}²", theirs, ours, folder, runs)
 
 
 def commit(folder: Path, runs: int) -> None:
-    heading(f"Committing {COMMITTED} instances, instances a second", "Images", "Orthanc")
+    heading(f"Committing {COMMITTED} instances, instances per second", "Images", "Orthanc")
     for side in (512, 128):
         study, device = write_study(folder / str(side), side, COMMITTED), Modality()
         (home := folder / f"servers-{side}").mkdir()
@@ -43,23 +45,23 @@ def commit(folder: Path, runs: int) -> None:
         ):
             for archive in (orthanc, hub):
                 dcmtk.run("storescu", "+sd", *dcmtk.to(archive), study)
-            listed = [
+            references = [
                 reference(pydicom.dcmread(path, stop_before_pixels=True))
                 for path in study.iterdir()
             ]
             theirs, ours = (
-                partial(_committed, device, archive, listed) for archive in (orthanc, hub)
+                partial(_commitment_rate, device, archive, references) for archive in (orthanc, hub)
             )
             compare(f"CT {side}²", theirs, ours, folder, runs)
 
 
-def _timed(port: int, send: Any, scratch: Path) -> float:
+def _send_rate(port: int, send: Any, scratch: Path) -> float:
     with dcmtk.StoreScp(scratch / "in", port=port) as receiver:
         began = time.perf_counter()
         send(receiver)
         rate = FORWARDED / (time.perf_counter() - began)
     if len(list(receiver.folder.iterdir())) != FORWARDED:
-        raise SystemExit("not every instance arrived")
+        raise SystemExit("Not every instance arrived.")
     return rate
 
 
@@ -73,8 +75,8 @@ def _send_job(hub: Any, study_uid: str, receiver: Any) -> None:
         time.sleep(0.05)
 
 
-def _committed(device: Modality, archive: Any, listed: list[Any], _: Path) -> float:
-    device.ask_and_leave(archive, listed)
+def _commitment_rate(device: Modality, archive: Any, references: list[Any], _: Path) -> float:
+    device.ask_and_leave(archive, references)
     if len(device.report().committed) != COMMITTED:
-        raise SystemExit("not every instance was committed")
+        raise SystemExit("Not every instance was committed.")
     return COMMITTED / (device.reported_at - device.asked_at)

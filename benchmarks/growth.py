@@ -1,4 +1,4 @@
-"""The same queries and ingest with 100,000 and with 1,000,000 instances in the index."""
+"""This benchmark compares queries and ingest at 100,000 and at 1,000,000 indexed instances."""
 
 import hashlib
 import json
@@ -37,26 +37,28 @@ def run(folder: Path, runs: int) -> None:
     with ExitStack() as stack:
         hubs = {}
         for count in (FEW, MANY):
-            hubs[count] = hub = stack.enter_context(EmbeddedHub(_made(folder / f"sqlite-{count}")))
+            hubs[count] = hub = stack.enter_context(
+                EmbeddedHub(_new_folder(folder / f"sqlite-{count}"))
+            )
             fill_sqlite(hub.data / "storage.db", count)
         _compare("SQLite", hubs, folder, runs)
     with ExitStack() as stack:
         kinds = (Kafka, Redis, Postgres)
-        servers = [stack.enter_context(kind(_made(folder / kind.__name__))) for kind in kinds]
+        servers = [stack.enter_context(kind(_new_folder(folder / kind.__name__))) for kind in kinds]
         for count in (FEW, MANY):
-            home = _made(folder / f"postgres-{count}")
+            home = _new_folder(folder / f"postgres-{count}")
             hubs[count] = hub = stack.enter_context(ClusterHub(home, *servers))
             _fill_postgres(hub.settings["postgres"]["url"], count)
         _compare("PostgreSQL", hubs, folder, runs)
 
 
-def _made(folder: Path) -> Path:
+def _new_folder(folder: Path) -> Path:
     folder.mkdir()
     return folder
 
 
 def _compare(name: str, hubs: dict[int, Any], folder: Path, runs: int) -> None:
-    print(f"\n{name}, queries or instances a second: median (lowest to highest)\n")
+    print(f"\n{name}, queries or instances per second: median (lowest to highest)\n")
     print(f"| Work | {MANY:,} instances | {FEW:,} instances | Time ratio |\n|---|---|---|---|")
     for key, matches in QUERIES:
         rates = in_turns({n: finder(hub, key, matches) for n, hub in hubs.items()}, folder, runs)
@@ -64,7 +66,7 @@ def _compare(name: str, hubs: dict[int, Any], folder: Path, runs: int) -> None:
     for hub in hubs.values():
         ingest.warm(hub, ingest.write_study(hub.folder / "warm-up", 128, 300))
     rates = in_turns({n: partial(_ingest, hub) for n, hub in hubs.items()}, folder, runs)
-    print_row("Ingest of CT 128², 4", rates[MANY], rates[FEW])
+    print_row("Ingest of CT 128², 4 associations", rates[MANY], rates[FEW])
 
 
 def _ingest(hub: Any, scratch: Path) -> float:
@@ -74,11 +76,13 @@ def _ingest(hub: Any, scratch: Path) -> float:
 
 
 def fill_sqlite(path: Path, count: int) -> None:
+    """Write the index rows of `count` instances straight into a SQLite file."""
     with closing(sqlite3.connect(path, 60)) as db:
         db.execute("PRAGMA cache_size = -2000000")
         with db:
             for table, rows in _tables(count).items():
-                names = [*(first := next(rows))]
+                first = next(rows)
+                names = list(first)
                 insert = f"INSERT INTO {table} ({', '.join(names)}) VALUES (:{', :'.join(names)})"
                 db.execute(insert, first)
                 db.executemany(insert, rows)
@@ -100,7 +104,10 @@ def _fill_postgres(url: str, count: int) -> None:
 
 
 def _tables(count: int) -> dict[str, Rows]:
-    """Rows as the indexer writes them, with no blobs behind them. Their UIDs come in no order."""
+    """Return each table's rows as the indexer would write them.
+
+    UIDs are random, and no blobs exist.
+    """
     studies = {n + 1: values_of(n) | _uids(n) for n in range(count // IN_A_STUDY)}
     patients = {values["PatientID"]: n for n, values in studies.items()}
 
@@ -117,8 +124,8 @@ def _tables(count: int) -> dict[str, Rows]:
             n + 1, _IMAGE | {"SOPInstanceUID": _uid(n)}, own | {"series": n // IN_A_STUDY + 1}
         )
 
-    usual = {"sop_class_uid": CT, "transfer_syntax_uid": EXPLICIT, "size": 530_000}
-    usual |= {"data_offset": 350, "is_corrected": False}
+    version_defaults = {"sop_class_uid": CT, "transfer_syntax_uid": EXPLICIT, "size": 530_000}
+    version_defaults |= {"data_offset": 350, "is_corrected": False}
     return {
         "patients": (identified(n, sql_filters.patient_columns) for n in patients.values()),
         "studies": (
@@ -131,7 +138,8 @@ def _tables(count: int) -> dict[str, Rows]:
         ),
         "instances": map(instance, range(count)),
         "versions": (
-            usual | {"blob_key": _key(n), "sop_instance_uid": _uid(n), "sha256": _digest(n)}
+            version_defaults
+            | {"blob_key": _key(n), "sop_instance_uid": _uid(n), "sha256": _digest(n)}
             for n in range(count)
         ),
     }

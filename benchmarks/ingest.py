@@ -1,4 +1,4 @@
-"""Instances a second from DCMTK's storescu, until the last one can be found."""
+"""This benchmark measures the ingest rate from storescu, until C-FIND finds the last instance."""
 
 import statistics
 import subprocess
@@ -19,11 +19,11 @@ from tests.support.servers import Orthanc
 COUNT, STUDIES, WINDOW, PDU = 960, 4, 16, 131072
 ASSOCIATIONS = (1, 4, 32)
 
-Send = Callable[[Any, Sequence[Path]], float]  # returns when it began
+Send = Callable[[Any, Sequence[Path]], float]  # It returns the time at which sending began.
 
 
 def run(folder: Path, runs: int) -> None:
-    heading("Ingest until findable, instances a second", "Images, associations", "Orthanc")
+    heading("Ingest until findable, instances per second", "Images, associations", "Orthanc")
     warm_up = write_study(folder / "warm-up", 128, 300)
     for side in (512, 128):
         files = write_studies(folder / str(side), side)
@@ -35,12 +35,12 @@ def run(folder: Path, runs: int) -> None:
         best = max((rates[Orthanc, n] for n in ASSOCIATIONS), key=statistics.median)
         print_row(f"CT {side}², 1", rates[Orthanc, 1], rates[EmbeddedHub, 1])
         print_row(f"CT {side}², 4", rates[Orthanc, 4], rates[EmbeddedHub, 4])
-        print_row(f"CT {side}², 32, beside its best", best, rates[EmbeddedHub, 32])
-        print_row(f"CT {side}², 1 pipelined, beside its best", best, rates[EmbeddedHub, 0])
+        print_row(f"CT {side}², 32, against Orthanc's best", best, rates[EmbeddedHub, 32])
+        print_row(f"CT {side}², 1 pipelined, against Orthanc's best", best, rates[EmbeddedHub, 0])
 
 
 def write_study(folder: Path, side: int, count: int) -> Path:
-    """A real scanner's header, of 258 elements, around random pixels."""
+    """Write a study with random pixels and a real scanner's header of 258 elements."""
     image = pydicom.dcmread(instances.PYDICOM_FILES / "CT_small.dcm")
     del image.DataSetTrailingPadding
     folder.mkdir(parents=True)
@@ -56,6 +56,7 @@ def write_studies(folder: Path, side: int, count: int = COUNT) -> list[Path]:
 
 
 def storescu(associations: int, receiver: Any, files: Sequence[Path]) -> float:
+    """Send the files on several associations at once, and return the start time."""
     began, share = time.perf_counter(), len(files) // associations
     senders = [
         subprocess.Popen(
@@ -65,12 +66,15 @@ def storescu(associations: int, receiver: Any, files: Sequence[Path]) -> float:
         for start in range(0, len(files), share)
     ]
     if any([sender.wait() for sender in senders]):  # noqa: C419
-        raise SystemExit("storescu failed")
+        raise SystemExit("storescu failed.")
     return began
 
 
 def pipelined(receiver: Any, files: Sequence[Path]) -> float:
-    """No DCMTK tool proposes an operations window, so pynetdicom encodes the requests first."""
+    """Send the files with an asynchronous operations window, and return the start time.
+
+    No DCMTK tool proposes a window, so pynetdicom encodes the requests beforehand.
+    """
     with Wire(receiver, items=[window(WINDOW, WINDOW)]) as wire:
         requests = [
             b"".join(wire.store_pdus(header, instances.data_set_bytes(path), number, PDU))
@@ -88,6 +92,7 @@ def pipelined(receiver: Any, files: Sequence[Path]) -> float:
 
 
 def rate_until_findable(receiver: Any, send: Send, files: Sequence[Path]) -> float:
+    """Send the files, and return instances per second until C-FIND finds them all."""
     studies = {
         pydicom.dcmread(path, specific_tags=["StudyInstanceUID"]).StudyInstanceUID
         for path in {path.parent: path for path in files}.values()
@@ -98,11 +103,11 @@ def rate_until_findable(receiver: Any, send: Send, files: Sequence[Path]) -> flo
         found = dcmtk.findscu(receiver, "STUDY", **keys)
         if sum(study.NumberOfStudyRelatedInstances for study in found) == len(files):
             return len(files) / (time.perf_counter() - began)
-    raise SystemExit("not every instance can be found")
+    raise SystemExit("C-FIND did not find every instance within 300 seconds.")
 
 
 def warm(receiver: Any, study: Path) -> None:
-    """Servers run for months, so none is timed while its caches and journal are new."""
+    """Store a first study, so that no server is timed with cold caches and a new journal."""
     rate_until_findable(receiver, partial(storescu, 1), sorted(study.iterdir()))
 
 

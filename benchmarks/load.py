@@ -1,4 +1,4 @@
-"""`make load`: replicas under 200 devices, a soak, open associations, and an instance's cost."""
+"""`make load` measures a cluster's scaling, memory growth, open associations and resource use."""
 
 import argparse
 import resource
@@ -20,8 +20,8 @@ from tests.support.processes import wait_until
 DEVICES, ASSOCIATIONS = 200, 1000
 _OTHERS = {"commitment": 1, "worklist": 1, "console": 1}
 _WORK = {"gateway": "dimsehub_received_bytes_total", "storage": "dimsehub_copies_indexed_total"}
-_PATIENCE = 3600
-_MOST_GROWTH = 0.05
+_TIMEOUT = 3600
+_MAX_GROWTH = 0.05
 _SCANNER = """
 extends = "petsyngo"
 workflow = "worklist mpps-start acquire mpps-end storage commitment"
@@ -45,28 +45,31 @@ def cluster(folder: Path, replicas: int) -> Iterator[ReplicatedHub]:
 
 
 def fleet(hub: ReplicatedHub, name: str, *options: object) -> Load:
+    """Return a load of 200 devices, which also watches the metrics of the services."""
     workers = (each for name, some in hub.replicas.items() if name != "gateway" for each in some)
-    watched = [part for each in workers for part in ("--metrics", f"{each.url}/metrics")]
-    usual = ["--devices", DEVICES, "--calling-ae", "LOAD#", "--processes", 2, "--wait", "10m"]
-    return Load(hub, hub.folder / name, *usual, *watched, *options)
+    metrics_options = [part for each in workers for part in ("--metrics", f"{each.url}/metrics")]
+    defaults = ["--devices", DEVICES, "--calling-ae", "LOAD#", "--processes", 2, "--wait", "10m"]
+    return Load(hub, hub.folder / name, *defaults, *metrics_options, *options)
 
 
-def faultless(hub: ReplicatedHub, load: Load) -> dict:
-    report = load.report(_PATIENCE)
+def finish_without_errors(hub: ReplicatedHub, load: Load) -> dict:
+    """Wait for the load and the hub's queues, check that nothing failed, and return the report."""
+    report = load.report(_TIMEOUT)
     assert report["passed"] and not report["errors"], (report["verdict"], report["errors"])
-    wait_until(lambda: not hub.undone(), _PATIENCE)
+    wait_until(lambda: not hub.undone(), _TIMEOUT)
     assert not hub.given_up()
     return report
 
 
 def scale(folder: Path, options: argparse.Namespace) -> None:
-    say(f"\n{DEVICES} devices begin at once; then {options.rate:g} instances a second for 60 s\n")
-    say("| Replicas | Instances | Busy | A second | C-STORE ms: median, 99% | Gateways | Storage |")
+    """Run the same load on 1, 2 and 4 replicas, and check that they share the work."""
+    say(f"\n{DEVICES} devices begin at once; then {options.rate:g} instances per second for 60 s\n")
+    say("| Replicas | Instances | Busy | Rate | C-STORE ms: median, 99% | Gateways | Storage |")
     say("|---|---|---|---|---|---|---|")
     for replicas in 1, 2, 4:
         with cluster(folder / f"scale-{replicas}", replicas) as hub:
             with fleet(hub, "fleet", "--small", "--together", "--rate", options.rate) as load:
-                report = faultless(hub, load)
+                report = finish_without_errors(hub, load)
             work = [[each.metric(m) for each in hub.replicas[name]] for name, m in _WORK.items()]
         shares = [[each / sum(amounts) for each in amounts] for amounts in work]
         store = report["latencies"]["storage C-STORE"]
@@ -81,9 +84,10 @@ def scale(folder: Path, options: argparse.Namespace) -> None:
 
 
 def soak(folder: Path, options: argparse.Namespace) -> None:
-    """The first quarter warms up. The second is held against the last.
+    """Check that no process's heap grows between the second and the last quarter of a long run.
 
-    The libraries' pages are left out: the kernel may take them back, which would hide a leak.
+    The first quarter is a warm-up. The libraries' pages are left out, because the kernel may
+    reclaim them, which would hide a leak.
     """
     seconds = 60 * options.minutes
     with cluster(folder / "soak", 2) as hub:
@@ -103,20 +107,22 @@ def soak(folder: Path, options: argparse.Namespace) -> None:
                 quarters = [statistics.median(sizes[n * length :][:length]) for n in range(4)]
                 growths.append(quarters[3] / quarters[1] - 1)
                 say(f"| {name} | {' | '.join(f'{q:.1f}' for q in quarters)} | {growths[-1]:.1%} |")
-            report = faultless(hub, load)
+            report = finish_without_errors(hub, load)
     say(f"\n{report['verdict']}")
-    assert max(growths) < _MOST_GROWTH
+    assert max(growths) < _MAX_GROWTH
 
 
 def associations(folder: Path, _: argparse.Namespace) -> None:
-    """Each stores an image while all are open."""
+    """Measure a gateway's memory with 1,000 open associations, each of which stores an image."""
     resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
     with cluster(folder / "associations", 1) as hub, ExitStack() as stack:
         idle = hub.gateway.memory("VmRSS")
-        wires = [stack.enter_context(Wire(hub)) for _ in range(ASSOCIATIONS)]
+        connections = [stack.enter_context(Wire(hub)) for _ in range(ASSOCIATIONS)]
         held = hub.gateway.memory("VmRSS")
         with ThreadPoolExecutor(32) as threads:
-            assert {*threads.map(lambda wire: wire.store(instance(side=512)).Status, wires)} == {0}
+            assert {
+                *threads.map(lambda wire: wire.store(instance(side=512)).Status, connections)
+            } == {0}
         assert hub.gateway.metric("dimsehub_associations_open") == ASSOCIATIONS
         most = hub.gateway.memory("VmHWM")
     say(
@@ -127,40 +133,47 @@ def associations(folder: Path, _: argparse.Namespace) -> None:
 
 
 def cost(folder: Path, options: argparse.Namespace) -> None:
-    """Exams of one slice and of many give two equations, for an exam and for an instance."""
+    """Measure the resources for one instance and for one exam.
+
+    Exams of one slice and exams of many slices give two equations for those two unknowns.
+    """
     many = 300
     with cluster(folder / "cost", 1) as hub:
-        _spent(hub, "warm", 20, rate=20, seconds=15)
-        before, began = _meters(hub), time.monotonic()
+        _measure_load(hub, "warm", 20, rate=20, seconds=15)
+        before, began = _resource_use(hub), time.monotonic()
         time.sleep(30)
-        idle = {k: (v - before[k]) / (time.monotonic() - began) for k, v in _meters(hub).items()}
+        idle = {
+            k: (v - before[k]) / (time.monotonic() - began) for k, v in _resource_use(hub).items()
+        }
         short, long = (
             {k: (v - idle[k] * seconds * k.endswith("ms")) / exams for k, v in spent.items()}
             for spent, exams, seconds in (
-                _spent(hub, "short", 1, rate=2, seconds=120),
-                _spent(hub, "long", many, rate=2 * options.rate, seconds=120),
+                _measure_load(hub, "short", 1, rate=2, seconds=120),
+                _measure_load(hub, "long", many, rate=2 * options.rate, seconds=120),
             )
         )
-    say("\n| Cost | An instance | An exam, besides | An idle second |\n|---|---|---|---|")
+    say("\n| Cost | Per instance | Per exam | Per idle second |\n|---|---|---|---|")
     for name in short:
-        instance_ = (long[name] - short[name]) / (many - 1)
+        per_instance = (long[name] - short[name]) / (many - 1)
         at_rest = f"{idle[name]:.1f}" if name.endswith("ms") else ""
-        say(f"| {name} | {instance_:,.2f} | {short[name] - instance_:,.0f} | {at_rest} |")
+        say(f"| {name} | {per_instance:,.2f} | {short[name] - per_instance:,.0f} | {at_rest} |")
 
 
-def _spent(
+def _measure_load(
     hub: ReplicatedHub, name: str, slices: int, rate: float, seconds: float
 ) -> tuple[dict[str, float], int, float]:
+    """Run exams of this size. Return the resources used, the number of exams and the seconds."""
     (profile := hub.folder / f"{name}.toml").write_text(_SCANNER.format(slices))
     options = ["--mix", profile, "--rate", rate, "--duration", seconds, "--audit", "none"]
-    before, began = _meters(hub), time.monotonic()
+    before, began = _resource_use(hub), time.monotonic()
     with Load(hub, hub.folder / name, "--calling-ae", "LOAD#", "--wait", "10m", *options) as load:
-        exams = faultless(hub, load)["exams"]["completed"]
-    spent = {name: value - before[name] for name, value in _meters(hub).items()}
+        exams = finish_without_errors(hub, load)["exams"]["completed"]
+    spent = {name: value - before[name] for name, value in _resource_use(hub).items()}
     return spent, exams, time.monotonic() - began
 
 
-def _meters(hub: ReplicatedHub) -> dict[str, float]:
+def _resource_use(hub: ReplicatedHub) -> dict[str, float]:
+    """Return the CPU time of each process so far, and the bytes in each store."""
     found = {
         f"{n}, ms": 1000 * each.cpu_seconds() for n, each in (hub.services | hub.servers).items()
     }
@@ -183,13 +196,17 @@ PARTS = {each.__name__: each for each in (scale, soak, associations, cost)}
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="make load ARGS=...")
-    parser.add_argument("names", nargs="*", metavar="NAME", help=f"of {', '.join(PARTS)}")
-    parser.add_argument("--rate", type=float, default=20, help="instances a second")
-    parser.add_argument("--minutes", type=float, default=20, help="of the soak")
-    parser.add_argument("--folder", type=Path, default=Path("/var/tmp"), help="on the disk to test")
+    parser.add_argument(
+        "names", nargs="*", metavar="NAME", help=f"parts to run (default: all): {', '.join(PARTS)}"
+    )
+    parser.add_argument("--rate", type=float, default=20, help="instances per second")
+    parser.add_argument("--minutes", type=float, default=20, help="the length of the soak test")
+    parser.add_argument(
+        "--folder", type=Path, default=Path("/var/tmp"), help="a folder on the disk to measure"
+    )
     options = parser.parse_args()
     if unknown := set(options.names) - set(PARTS):
-        parser.error(f"there is no part {min(unknown)}")
+        parser.error(f"There is no part {min(unknown)}. Use --help to list them.")
     with workplace(options.folder, "load") as folder:
         for name in options.names or PARTS:
             PARTS[name](folder, options)

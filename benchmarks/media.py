@@ -1,4 +1,4 @@
-"""A study to an ISO image, beside dcmmkdir followed by xorriso on the same files."""
+"""This benchmark compares exporting an ISO image with running dcmmkdir and xorriso."""
 
 import os
 import shutil
@@ -44,7 +44,7 @@ def run(folder: Path, runs: int) -> None:
 
 
 def _write_study(folder: Path, count: int, side: int) -> str:
-    """In series of 200."""
+    """Write a study in series of 200 instances, and return its UID."""
     same: dict[str, str] = {}
     for number in range(count // 200):
         (series := folder / f"S{number}").mkdir(parents=True)
@@ -55,7 +55,7 @@ def _write_study(folder: Path, count: int, side: int) -> str:
 
 
 def _timed(commands: list[list], folder: Path, image: Path) -> tuple[float, int]:
-    """Until the image is on the disk, with the last command's peak memory in MB."""
+    """Return the seconds until the image is flushed, and the last command's peak memory in MB."""
     for old in (image, folder / "DICOMDIR"):
         old.unlink(missing_ok=True)
     os.sync()

@@ -1,4 +1,4 @@
-"""What a 2 GiB instance adds to the peak memory of the process, on its way in and out."""
+"""This benchmark measures the extra memory for storing, moving and transcoding a 2 GiB instance."""
 
 from pathlib import Path
 from typing import Any
@@ -29,10 +29,10 @@ def run(folder: Path, runs: int) -> None:
 
 def _measure(name: str, receiver: Any, process: Any, path: Path, study_uid: str) -> None:
     move = ["movescu", "-S", *dcmtk.keys("STUDY", StudyInstanceUID=study_uid), "-aem"]
-    steps = [["storescu", *dcmtk.to(receiver), path]]
-    steps += [[*move, title, *dcmtk.to(receiver)] for title in ("SAME", "IMPLICIT")]
+    commands = [["storescu", *dcmtk.to(receiver), path]]
+    commands += [[*move, title, *dcmtk.to(receiver)] for title in ("SAME", "IMPLICIT")]
     idle, cells = process.memory("VmRSS"), []
-    for step in steps:
-        failed = dcmtk.run(*step, check=False).returncode
+    for command in commands:
+        failed = dcmtk.run(*command, check=False).returncode
         cells.append("failed" if failed else f"{(process.memory('VmHWM') - idle) / 1e6:.0f}")
     print(f"| {name} | {' | '.join(cells)} |", flush=True)

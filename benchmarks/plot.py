@@ -1,4 +1,4 @@
-"""Draw docs/images/performance.svg from the page's tables, so that each figure is written once."""
+"""This script draws docs/images/performance.svg from the tables in performance.md."""
 
 import math
 import re
@@ -7,13 +7,16 @@ from html import escape
 from pathlib import Path
 
 PAGE = Path(__file__).parents[1] / "docs/design/performance.md"
-_WIDTH, _LINE, _LEVEL, _DOUBLING = 760, 20, 370, 75  # the last two: where 1 is, and 2 from there
+_WIDTH = 760
+_LINE_HEIGHT = 20
+_X_OF_ONE = 370  # the x coordinate of the ratio 1
+_DOUBLING = 75  # the distance from one ratio to twice that ratio
 _TICKS = (0.5, 1, 2, 4, 8, 16)
 _MET, _MISSED = "#1f6fb5", "#c8641e"
 
 
-def marks(page: str) -> Iterator[tuple[str, list[tuple[str, float, float]]]]:
-    """Each section whose table has targets, with its labels, ratios and targets."""
+def target_tables(page: str) -> Iterator[tuple[str, list[tuple[str, float, float]]]]:
+    """Yield the title of each section that has targets, with its (label, ratio, target) rows."""
     for section in page.split("\n## ")[1:]:
         if table := re.search(r"\| Ratio \| Target \|\n.*\n((?:\|.*\n)+)", section):
             rows = (line.strip("| ").split(" | ") for line in table[1].splitlines())
@@ -21,15 +24,17 @@ def marks(page: str) -> Iterator[tuple[str, list[tuple[str, float, float]]]]:
 
 
 def drawing(page: str) -> str:
+    """Return the chart as SVG."""
+
     def x(ratio: float) -> int:
-        return round(_LEVEL + _DOUBLING * math.log2(ratio))
+        return round(_X_OF_ONE + _DOUBLING * math.log2(ratio))
 
     parts, y = [], 36
-    for title, rows in marks(page):
-        y += _LINE + 6
+    for title, rows in target_tables(page):
+        y += _LINE_HEIGHT + 6
         parts.append(f'<text x="10" y="{y}" font-weight="bold">{escape(title)}</text>')
         for label, ratio, target in rows:
-            y += _LINE
+            y += _LINE_HEIGHT
             left, right = sorted((x(1), x(ratio)))
             parts += [
                 f'<text x="20" y="{y}">{escape(label)}</text>',

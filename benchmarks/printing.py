@@ -1,4 +1,4 @@
-"""From a film's first request to its PDF, beside dcmprscp receiving and spooling the same film."""
+"""This benchmark compares printing a film to PDF with dcmprscp spooling the same film."""
 
 import os
 import statistics
@@ -33,10 +33,10 @@ def run(folder: Path, runs: int) -> None:
             job = dcmtk_job(home / "scu", hub, paths, "--layout", *grid, "--filmsize", "14INX17IN")
             times: list[tuple[float, float, float]] = []
             for _ in range(runs):
-                spooled, _ = _printed(theirs, home / "scu", job)
-                times.append((spooled, *_printed(hub, home / "scu", job)))
-            with _echoes(hub) as waits:  # in a run of its own, since it takes a core's time
-                _printed(hub, home / "scu", job)
+                spooled, _ = _time_print(theirs, home / "scu", job)
+                times.append((spooled, *_time_print(hub, home / "scu", job)))
+            with _echoes(hub) as waits:  # This is a separate run, since the echoes use a core.
+                _time_print(hub, home / "scu", job)
             peak = hub.gateway.memory("VmHWM") >> 20
         series = list(zip(*times, strict=True))
         cells = [f"{statistics.median(s):.2f} ({min(s):.2f} to {max(s):.2f})" for s in series]
@@ -45,7 +45,7 @@ def run(folder: Path, runs: int) -> None:
 
 
 def _phantom(rows: int, columns: int, seed: int) -> Any:
-    """Slow shading under noise, which compresses as badly as a radiograph does."""
+    """Return an image of smooth shading with noise, which compresses as badly as a radiograph."""
     y, x = np.ogrid[:rows, :columns]
     shading = (np.sin(x * 9 / columns) * np.cos(y * 7 / rows) + 1) * 1800 + 200
     pixels = (shading + np.random.default_rng(seed).normal(0, 12, (rows, columns))).astype("u2")
@@ -53,8 +53,8 @@ def _phantom(rows: int, columns: int, seed: int) -> Any:
     return instance(**size, PixelData=pixels.tobytes(), WindowCenter=2048, WindowWidth=4096)
 
 
-def _printed(printer: Any, folder: Path, job: list[Any]) -> tuple[float, float]:
-    """Until dcmprscu has ended, and until the PDF is there too."""
+def _time_print(printer: Any, folder: Path, job: list[Any]) -> tuple[float, float]:
+    """Print the job. Return the seconds until dcmprscu ends, and until the PDF exists."""
     dcmtk_configuration(folder, printer.title, printer.port, "PRINTER")
     films = printer.films if isinstance(printer, EmbeddedHub) else None
     before = len([*films.glob("*.pdf")]) if films else 0
@@ -67,16 +67,17 @@ def _printed(printer: Any, folder: Path, job: list[Any]) -> tuple[float, float]:
         time.sleep(0.005)
     finished = time.perf_counter() - began
     while films and printer.printing.call("print/jobs", {"states": ["queued", "running"]}):
-        time.sleep(0.05)  # for its preview, which must not run into the next one's time
+        time.sleep(0.05)  # Wait for the preview, so that it does not slow the next run.
     return spooled, finished
 
 
 @contextmanager
 def _echoes(hub: EmbeddedHub) -> Iterator[list[float]]:
+    """Send a C-ECHO every 10 ms during the block, and yield the list of response times."""
     request, waits, done = C_ECHO(), [], threading.Event()
     request.MessageID, request.AffectedSOPClassUID = 1, VERIFICATION
 
-    def ask() -> None:
+    def send_echoes() -> None:
         with Wire(hub, [(VERIFICATION, [IMPLICIT])]) as wire:
             while not done.wait(0.01):
                 began = time.perf_counter()
@@ -84,7 +85,7 @@ def _echoes(hub: EmbeddedHub) -> Iterator[list[float]]:
                 wire.message()
                 waits.append(time.perf_counter() - began)
 
-    (thread := threading.Thread(target=ask)).start()
+    (thread := threading.Thread(target=send_echoes)).start()
     try:
         yield waits
     finally:

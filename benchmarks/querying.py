@@ -1,4 +1,4 @@
-"""C-FIND among 20,000 studies, and C-MOVE and C-GET of 1,000 instances, beside Orthanc."""
+"""These benchmarks compare C-FIND, C-MOVE and C-GET with Orthanc."""
 
 import time
 from collections.abc import Iterator
@@ -17,7 +17,7 @@ STUDIES, MANY, RETRIEVED = 20_000, 500, 1000
 REPEATS = {1: 200, MANY: 5}  # on one association, so that findscu's own start counts for little
 RETURNED = """PatientName PatientID PatientBirthDate StudyDate StudyTime AccessionNumber
     StudyDescription StudyInstanceUID ModalitiesInStudy NumberOfStudyRelatedInstances"""
-# Each finds that many of `values_of` among any number of studies.
+# The keys of each query, by its label and its number of matches in an archive of any size.
 QUERIES = {
     ("Patient ID", 1): {"PatientID": "P0000777"},
     ("Patient ID", MANY): {"PatientID": "FREQUENT"},
@@ -31,7 +31,10 @@ QUERIES = {
 
 
 def values_of(number: int) -> dict[str, str]:
-    """Fifty studies a day. The first 500 are one patient's, and one is older than the rest."""
+    """Return a study's attributes. There are 50 studies a day, and the first 500 share a patient.
+
+    Study 777 is older than all the others.
+    """
     day = date(1989, 6, 1) if number == 777 else date(1990, 1, 1) + timedelta(number // 50)
     is_frequent = number < MANY
     return {
@@ -49,7 +52,7 @@ def find(folder: Path, runs: int) -> None:
         for files in _batches(folder):
             storescu(4, orthanc, files)
             storescu(4, hub, files)
-        heading(f"C-FIND in {STUDIES:,} studies, queries a second", "Key, matches", "Orthanc")
+        heading(f"C-FIND in {STUDIES:,} studies, queries per second", "Key, matches", "Orthanc")
         for name, matches in QUERIES:
             theirs, ours = (finder(archive, name, matches) for archive in (orthanc, hub))
             compare(f"{name}, {matches}", theirs, ours, folder, runs)
@@ -62,15 +65,16 @@ def _batches(folder: Path) -> Iterator[list[Path]]:
 
 
 def finder(archive: Any, name: str, matches: int) -> Any:
+    """Check a query's number of matches, and return a function that measures its rate."""
     keys = dict.fromkeys(RETURNED.split(), "") | QUERIES[name, matches]
     if (found := len(dcmtk.findscu(archive, "STUDY", **keys))) != matches:
-        raise SystemExit(f"{archive.title} finds {found} by {name}, not {matches}")
+        raise SystemExit(f"{archive.title} found {found} studies by {name}, not {matches}.")
     options = ["-q", "-S", "--repeat", REPEATS[matches], *dcmtk.keys("STUDY", **keys)]
     return partial(_rate, REPEATS[matches], "findscu", *options, *dcmtk.to(archive))
 
 
 def retrieve(folder: Path, runs: int) -> None:
-    heading(f"Retrieving {RETRIEVED:,} instances, instances a second", "Images", "Orthanc")
+    heading(f"Retrieving {RETRIEVED:,} instances, instances per second", "Images", "Orthanc")
     for side in (512, 128):
         files = sorted(write_study(folder / str(side), side, RETRIEVED).iterdir())
         (home := folder / f"servers-{side}").mkdir()
@@ -89,18 +93,19 @@ def retrieve(folder: Path, runs: int) -> None:
             for name, tool in tools.items():
                 commands = [[*tool, *keys, *dcmtk.to(archive)] for archive in (orthanc, hub)]
                 for command in commands:
-                    _check_whole(dcmtk.run(*command, "-d").stdout)
+                    _check_all_retrieved(dcmtk.run(*command, "-d").stdout)
                 theirs, ours = (partial(_rate, RETRIEVED, *command) for command in commands)
                 compare(f"{name}, CT {side}²", theirs, ours, folder, runs)
 
 
-def _check_whole(said: str) -> None:
-    last = said.rpartition("Completed Suboperations")[2].split()
+def _check_all_retrieved(output: str) -> None:
+    last = output.rpartition("Completed Suboperations")[2].split()
     if last[1] != str(RETRIEVED):
-        raise SystemExit(f"only {last[1]} instances were retrieved")
+        raise SystemExit(f"Only {last[1]} instances were retrieved.")
 
 
 def _rate(count: int, *command_and_folder: Any) -> float:
+    """Run a DCMTK tool, and return `count` per second. The unused last argument is a folder."""
     began = time.perf_counter()
     dcmtk.run(*command_and_folder[:-1])
     return count / (time.perf_counter() - began)

@@ -1,4 +1,4 @@
-"""A retention pass with nothing to delete, in a small archive and in a large one."""
+"""This benchmark times a retention run that can delete nothing, at two archive sizes."""
 
 import asyncio
 import sqlite3
@@ -19,8 +19,8 @@ _ALL_DUE = "INSERT INTO retention SELECT uid, 0, 0, NULL, 0 FROM studies"
 
 
 def run(folder: Path, runs: int) -> None:
-    print("\nA pass, milliseconds of CPU time: median (lowest to highest)\n")
-    print("| Instances | The first, which looks at every study | Each later one |\n|---|---|---|")
+    print("\nOne retention run, milliseconds of CPU time: median (lowest to highest)\n")
+    print("| Instances | First run, over every study | Each later run |\n|---|---|---|")
     first = {count: _prepare(folder / str(count), count) for count in COUNTS}
     later = in_turns({n: partial(_later_pass, folder / str(n)) for n in COUNTS}, folder, runs)
     for count in COUNTS:
@@ -28,7 +28,7 @@ def run(folder: Path, runs: int) -> None:
 
 
 def _prepare(data: Path, count: int) -> float:
-    """Every study is past its retention time, and no archive has committed any."""
+    """Fill an archive with old, uncommitted studies, and return the time of the first run."""
     data.mkdir()
     asyncio.run(_timed_pass(data))
     fill_sqlite(data / "storage.db", count)

@@ -1,4 +1,4 @@
-"""What showing very large images and describing very long headers cost the hub."""
+"""This benchmark measures the time and memory for showing very large images and headers."""
 
 import io
 import struct
@@ -27,14 +27,14 @@ def run(folder: Path, runs: int) -> None:
     print("\nSeconds, and peak MB above idle of the hub with its codec processes\n")
     print("| Instance | Thumbnail | At 4096 pixels, or the header |\n|---|---|---|")
     for number, (name, make, requests) in enumerate(_cases()):
-        (own := folder / str(number)).mkdir()
-        path, made = make(own)
-        with EmbeddedHub(own) as hub:
+        (home := folder / str(number)).mkdir()
+        path, image = make(home)
+        with EmbeddedHub(home) as hub:
             dcmtk.storescu(hub, [path])
-            dcmtk.findscu(hub, "STUDY", StudyInstanceUID=made.StudyInstanceUID)
-            cells = [_measured(hub, made, *request) for request in requests]
+            dcmtk.findscu(hub, "STUDY", StudyInstanceUID=image.StudyInstanceUID)
+            cells = [_measured(hub, image, *request) for request in requests]
         print(f"| {name} | {' | '.join(cells)} |", flush=True)
-        for each in own.rglob("*.dcm"):
+        for each in home.rglob("*.dcm"):
             each.unlink()
 
 
@@ -49,27 +49,27 @@ def _cases() -> Iterator[Case]:
 
 
 def _image(folder: Path, side: int, form: str) -> tuple[Path, Dataset]:
-    """A gradient with three bits of noise, in 12 bits; JPEG has 8."""
+    """Write a gradient with three bits of noise. It has 12 bits, or 8 for JPEG."""
     noise = np.random.default_rng(1).integers(0, 8, (500, side), "u2")
     pixels = np.tile(noise + np.linspace(0, 4000, side, dtype="u2"), (side // 500, 1))
     if form == "JPEG":
         pixels = (pixels >> 4).astype("u1")
         Image.fromarray(pixels).save(stream := io.BytesIO(), "JPEG", quality=90)
-        made = compressed(uid.JPEGBaseline8Bit, [stream.getvalue()], pixels)
+        image = compressed(uid.JPEGBaseline8Bit, [stream.getvalue()], pixels)
     elif form == "JPEG-LS":
-        made = compressed(uid.JPEGLSLossless, [imagecodecs.jpegls_encode(pixels)], pixels, 12)
+        image = compressed(uid.JPEGLSLossless, [imagecodecs.jpegls_encode(pixels)], pixels, 12)
     elif form == "JPEG 2000":
         data = imagecodecs.jpeg2k_encode(
             pixels, codecformat="j2k", bitspersample=12, reversible=True
         )
-        made = compressed(uid.JPEG2000Lossless, [data], pixels, 12)
+        image = compressed(uid.JPEG2000Lossless, [data], pixels, 12)
     else:
-        made = native(pixels, 12)
-    return write(folder / "in", [made])[0], made
+        image = native(pixels, 12)
+    return write(folder / "in", [image])[0], image
 
 
 def _enhanced(folder: Path, count: int) -> tuple[Path, Dataset]:
-    """Each item has six functional groups of three attributes."""
+    """Write an Enhanced MR image. Each per-frame item has six groups of three attributes."""
     values = {"StackID": "1", "InStackPositionNumber": 1, "ImagePositionPatient": [1, 2, 3]}
     macros = (
         "FrameContent",
@@ -83,20 +83,20 @@ def _enhanced(folder: Path, count: int) -> tuple[Path, Dataset]:
         dataset(**{f"{each}Sequence": [values] for each in macros}), uid.ExplicitVRLittleEndian
     )
     items = (struct.pack("<HHL", 0xFFFE, 0xE000, len(item)) + item) * count
-    made = instance(SOPClassUID=uid.EnhancedMRImageStorage, NumberOfFrames=count, PixelData=None)
-    (path,) = write(folder / "in", [made])
+    image = instance(SOPClassUID=uid.EnhancedMRImageStorage, NumberOfFrames=count, PixelData=None)
+    (path,) = write(folder / "in", [image])
     with path.open("ab") as file:
         file.write(struct.pack("<HH2sHL", 0x5200, 0x9230, b"SQ", 0, len(items)) + items)
         file.write(struct.pack("<HH2sHL", 0x7FE0, 0x10, b"OW", 0, 128 * count) + bytes(128 * count))
-    return path, made
+    return path, image
 
 
-def _measured(hub: EmbeddedHub, made: Dataset, call: str, more: dict) -> str:
-    """The peaks of the processes are added up, though they need not come together."""
+def _measured(hub: EmbeddedHub, image: Dataset, call: str, more: dict) -> str:
+    """Make a call, and format its time and the sum of the processes' memory peaks."""
     process = psutil.Process(hub.gateway.popen.pid)
-    Path(f"/proc/{process.pid}/clear_refs").write_text("5")  # starts its peak anew
+    Path(f"/proc/{process.pid}/clear_refs").write_text("5")  # This resets its peak.
     idle, began = hub.gateway.memory("VmRSS"), time.perf_counter()
-    response = post(hub, f"storage/{call}", instance=made.SOPInstanceUID, **more)
+    response = post(hub, f"storage/{call}", instance=image.SOPInstanceUID, **more)
     seconds = time.perf_counter() - began
     statuses = [Path(f"/proc/{each.pid}/status") for each in (process, *process.children())]
     peak = sum(int(each.read_text().split("VmHWM:")[1].split()[0]) << 10 for each in statuses)

@@ -1,4 +1,4 @@
-"""One station's list for today, beside Orthanc's worklist plugin and DCMTK's wlmscpfs."""
+"""This benchmark compares a worklist query with Orthanc's plugin and with DCMTK's wlmscpfs."""
 
 import csv
 import statistics
@@ -29,7 +29,7 @@ from tests.support.peers import EXPLICIT, Wire, association_request
 from tests.support.servers import Orthanc
 
 FEW, MANY = 10_000, 100_000
-STATIONS, EACH_DAY = 20, 50  # so more orders are more days, and the list stays as long
+STATIONS, EACH_DAY = 20, 50  # More orders cover more days, so today's list stays the same.
 TODAY = datetime.now().astimezone()
 STEP_KEYS = dict.fromkeys(("Modality", TIME, STEP_ID, "ScheduledProcedureStepDescription"), "")
 STEP_KEYS |= {STATION: "ROOM07", DATE: f"{TODAY:%Y%m%d}"}
@@ -40,21 +40,24 @@ SUCCESS = bytes.fromhex("0000 0009 02000000 0000")  # the element Status, with 0
 
 def run(folder: Path, runs: int) -> None:
     with ExitStack() as stack:
-        dcmtks = Wlmscpfs(folder / "files" / "WORKLIST")
+        wlmscpfs = Wlmscpfs(folder / "files" / "WORKLIST")
         for number in range(FEW):
-            write_worklist_file(dcmtks.folder / f"{number}.wl", _order(number))
+            write_worklist_file(wlmscpfs.folder / f"{number}.wl", _order(number))
         plugin = programs.need(programs.orthanc_worklist_plugin(), "Orthanc's worklist plugin")
         options = {
             "Plugins": [str(plugin)],
-            "Worklists": {"Enable": True, "Database": str(dcmtks.folder)},
+            "Worklists": {"Enable": True, "Database": str(wlmscpfs.folder)},
         }
         servers = {
             ("Orthanc", FEW): stack.enter_context(Orthanc(folder, {"FINDSCU": 1}, **options)),
-            ("wlmscpfs", FEW): stack.enter_context(dcmtks),
+            ("wlmscpfs", FEW): stack.enter_context(wlmscpfs),
             ("dimsehub", FEW): _hub(stack, folder, FEW),
             ("dimsehub", MANY): _hub(stack, folder, MANY),
         }
-        for title, measure in ("The whole run of findscu", _findscu), ("On the wire", _on_the_wire):
+        for title, measure in (
+            ("The whole run of findscu", _findscu),
+            ("Network time", _network_time),
+        ):
             _compare(title, measure, servers, 2 * runs)
 
 
@@ -113,13 +116,13 @@ def _findscu(server: Any) -> float:
     options = [part for key in keys for part in ("-k", key)]
     began = time.perf_counter()
     result = dcmtk.run("findscu", "-W", *options, *dcmtk.to(server))
-    took = time.perf_counter() - began
+    seconds = time.perf_counter() - began
     _check(server, result.stdout.count("ROOM07"))
-    return took
+    return seconds
 
 
-def _on_the_wire(server: Any) -> float:
-    """From connecting until the final response, by a client that decodes nothing."""
+def _network_time(server: Any) -> float:
+    """Return the seconds from connecting until the final response, with no decoding."""
     request = C_FIND()
     request.MessageID, request.Priority, request.AffectedSOPClassUID = 1, 0, WORKLIST
     identifier = dataset(**dict.fromkeys(REQUEST_KEYS, ""), **{STEPS: [STEP_KEYS]})
@@ -132,12 +135,12 @@ def _on_the_wire(server: Any) -> float:
         wire.send(*pdus)
         while SUCCESS not in received and (piece := wire.socket.recv(1 << 20)):
             received += piece
-        took = time.perf_counter() - began
+        seconds = time.perf_counter() - began
         wire.release()
     _check(server, received.count(b"ROOM07"))
-    return took
+    return seconds
 
 
 def _check(server: Any, count: int) -> None:
     if count != EACH_DAY:
-        raise SystemExit(f"{server.title} gave a list of {count}")
+        raise SystemExit(f"{server.title} returned {count} items, not {EACH_DAY}.")

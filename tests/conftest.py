@@ -1,3 +1,5 @@
+"""These fixtures start the servers and the hubs for all tests."""
+
 from contextlib import ExitStack
 
 import pytest
@@ -29,6 +31,8 @@ def pytest_runtest_setup(item):
 
 
 def server_fixture(kind):
+    """Return a session fixture that runs this server, and is named after its class."""
+
     @pytest.fixture(scope="session", name=kind.__name__.lower())
     def fixture(tmp_path_factory):
         with kind(tmp_path_factory.mktemp(kind.__name__)) as server:
@@ -42,7 +46,7 @@ postgres, s3 = server_fixture(servers.Postgres), server_fixture(servers.S3)
 
 
 def hub_starter(request, tmp_path_factory):
-    """Starts hubs, and kills them when the fixture ends."""
+    """Yield a function that starts a hub. The hubs are killed when the fixture ends."""
 
     def start(settings=None, mode="embedded", more_services=(), **options):
         folder = tmp_path_factory.mktemp("hub")

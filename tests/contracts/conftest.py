@@ -1,3 +1,5 @@
+"""These fixtures open each port with its embedded adapter and with its cluster adapter."""
+
 from contextlib import AsyncExitStack
 
 import pytest
@@ -11,6 +13,8 @@ from tests.support.servers import unique_name
 
 @pytest.fixture
 async def closing():
+    """Yield a function that registers an adapter to be closed after the test."""
+
     def close_later(adapter):
         stack.push_async_callback(adapter.close)
         return adapter
@@ -28,7 +32,7 @@ async def embedded_tables(tmp_path, closing):
 
 @pytest.fixture(params=["sqlite", "kafka"])
 def open_log(request, embedded_tables, closing):
-    """Each call is the same log as a new process would see it."""
+    """Return a function that opens the same event log again, as a new process would."""
     if request.param == "sqlite":
         return lambda: sqlite_log.SqliteLog(embedded_tables)
     address = request.getfixturevalue("kafka").address
@@ -38,7 +42,7 @@ def open_log(request, embedded_tables, closing):
 
 @pytest.fixture(params=["sqlite", "postgres"])
 def open_tables(request, tmp_path, closing):
-    """Each call is the same database as another replica would see it."""
+    """Return a function that opens the same database again, as another replica would."""
     if request.param == "sqlite":
         return lambda: closing(SqliteTables(tmp_path / "tables.db"))
     url = request.getfixturevalue("postgres").new_database()

@@ -1,4 +1,4 @@
-"""A real rsyslog, and the standard's schema for audit messages."""
+"""This module reads a hub's audit trail, validates audit messages, and runs a real rsyslog."""
 
 import json
 import zipfile
@@ -18,23 +18,28 @@ def _schema():
 
 
 def valid(message):
+    """Parse an audit message, and check it against the schema of PS3.15 A.5.1."""
     root = etree.fromstring(message.lstrip("\ufeff ").encode())
     _schema().assertValid(root)
     return root
 
 
-def trail(hub, **wanted):
-    return hub.console.call("console/audit", {"limit": 10_000} | wanted)
+def trail(hub, **filters):
+    """Return the hub's audit entries that match the filters."""
+    return hub.console.call("console/audit", {"limit": 10_000} | filters)
 
 
 def details(db, outbox):
-    """Of the audit entries that wait in this outbox table."""
+    """Return the `detail` of each audit entry that waits in an outbox table."""
     rows = db.execute(outbox.select().filter_by(topic="audit entries").order_by(outbox.c.id))
     return [entry["detail"] for row in rows for entry in json.loads(row.value)["entries"]]
 
 
 class Rsyslog(Process):
-    """With a `certificate` its TCP port wants TLS, and a certificate of the same issuer."""
+    """This rsyslog server records the messages that it receives by UDP and TCP.
+
+    With a `certificate`, its TCP port requires TLS and a client certificate from the same issuer.
+    """
 
     def __init__(self, folder, certificate=None):
         program = programs.need(programs.rsyslog(), "rsyslog")
@@ -59,5 +64,6 @@ class Rsyslog(Process):
         super().__init__(command, folder / "rsyslog.log", lambda: is_listening(self.port))
 
     def messages(self):
+        """Return each complete message so far, as rsyslog has parsed it."""
         lines = self._file.read_text().split("\n")[:-1] if self._file.exists() else []
         return [json.loads(line) for line in lines]

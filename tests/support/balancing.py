@@ -1,4 +1,4 @@
-"""A load balancer on loopback, which can also cut the connections that it carries."""
+"""This module has a TCP load balancer on loopback, which can also cut its connections."""
 
 import asyncio
 import threading
@@ -11,7 +11,7 @@ PIXEL_DATA = b"\xe0\x7f\x10\x00"
 
 
 class Network:
-    """An event loop beside a test, which blocks."""
+    """This event loop runs in its own thread, so that a synchronous test can use asyncio."""
 
     def __enter__(self):
         self._loop = uvloop.new_event_loop()
@@ -23,18 +23,23 @@ class Network:
         self._loop.call_soon_threadsafe(self._loop.stop)
         self._thread.join()
 
-    def run(self, work):
-        return asyncio.run_coroutine_threadsafe(work, self._loop).result()
+    def run(self, coroutine):
+        """Run a coroutine on the loop, and wait for its result."""
+        return asyncio.run_coroutine_threadsafe(coroutine, self._loop).result()
 
 
 class Balancer:
-    """Each connection goes to the next of the `backends` that takes it."""
+    """The balancer passes each connection to the next backend port that accepts it."""
 
     def __init__(self, port, backends):
-        self.port, self._backends, self._turns = port, backends, count()
-        self.images_to_cut = 0  # in the middle of their pixels
-        self.answers_to_cut = 0  # so that the sender repeats what has been stored
-        self._carrying = set()
+        self.port = port
+        self._backends = backends
+        self._turns = count()
+        # How many connections to cut in the middle of an image's pixel data.
+        self.images_to_cut = 0
+        # How many to cut before a C-STORE response, so that the sender repeats a stored image.
+        self.responses_to_cut = 0
+        self._relays = set()
 
     async def start(self):
         self._server = await asyncio.start_server(
@@ -43,35 +48,40 @@ class Balancer:
 
     async def stop(self):
         self._server.close()
-        for task in self._carrying:
+        for task in self._relays:
             task.cancel()
-        await asyncio.gather(*self._carrying, return_exceptions=True)
+        await asyncio.gather(*self._relays, return_exceptions=True)
 
     def _connected(self, reader, writer):
-        self._carrying.add(task := asyncio.create_task(self._carry(reader, writer)))
-        task.add_done_callback(self._carrying.discard)
+        task = asyncio.create_task(self._relay(reader, writer))
+        self._relays.add(task)
+        task.add_done_callback(self._relays.discard)
 
-    async def _carry(self, from_caller, to_caller):
+    async def _relay(self, from_caller, to_caller):
         has_image = False
 
-        def upward(data):
+        def cut_request_at(data):
             nonlocal has_image
-            has_image |= (at := data.find(PIXEL_DATA)) >= 0
-            if at < 0 or not self.images_to_cut:
+            offset = data.find(PIXEL_DATA)
+            has_image |= offset >= 0
+            if offset < 0 or not self.images_to_cut:
                 return None
             self.images_to_cut -= 1
-            return at + 100
+            return offset + 100
 
-        def downward(_):
-            if not (has_image and self.answers_to_cut):
+        def cut_response_at(_):
+            if not (has_image and self.responses_to_cut):
                 return None
-            self.answers_to_cut -= 1
+            self.responses_to_cut -= 1
             return 0
 
         try:
             if backend := await self._connect():
-                both = (from_caller, backend[1], upward), (backend[0], to_caller, downward)
-                await asyncio.gather(*(_copy(*each) for each in both))
+                from_backend, to_backend = backend
+                await asyncio.gather(
+                    _copy(from_caller, to_backend, cut_request_at),
+                    _copy(from_backend, to_caller, cut_response_at),
+                )
         finally:
             to_caller.close()
 
@@ -84,10 +94,12 @@ class Balancer:
 
 
 async def _copy(reader, writer, cut_at):
+    """Copy bytes until the stream ends, or until `cut_at` returns an offset to stop at."""
     try:
         with suppress(OSError):
             while (data := await reader.read(1 << 18)) and not writer.is_closing():
-                writer.write(data[: (end := cut_at(data))])
+                end = cut_at(data)
+                writer.write(data[:end])
                 if end is not None:
                     break
                 await writer.drain()

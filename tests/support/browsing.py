@@ -1,4 +1,4 @@
-"""The console in headless Chromium, used as a person would: by roles, labels and text."""
+"""This module drives the console in headless Chromium, by roles, labels and visible text."""
 
 import os
 from contextlib import contextmanager
@@ -17,6 +17,7 @@ expect.set_options(timeout=PATIENCE_MS)
 
 @contextmanager
 def chromium():
+    """Start the Chromium that is installed on this machine, and yield the browser."""
     marks.require("browser")
     program = need(on_path("chromium"), "Chromium")
     with sync_playwright() as playwright:
@@ -24,14 +25,18 @@ def chromium():
 
 
 class Visitor:
-    """Any script error, refusal by the page's policy or request to another site is a fault."""
+    """This class is one browser tab on the console, with the actions of a user.
+
+    On exit it fails the test if there was a script error, a violation of the Content Security
+    Policy, or a request to another site.
+    """
 
     def __init__(self, browser, url, **options):
         self.url, self.faults = url, []
         self.page = page = browser.new_page(viewport={"width": 1280, "height": 800}, **options)
         page.set_default_timeout(PATIENCE_MS)
         page.on("pageerror", self.faults.append)
-        page.on("console", lambda said: "Policy" in said.text and self.faults.append(said.text))
+        page.on("console", self._check_console_message)
         page.on("request", self._check_request)
 
     def __enter__(self):
@@ -40,6 +45,10 @@ class Visitor:
     def __exit__(self, failure, *_):
         self.page.close()
         assert failure or not self.faults
+
+    def _check_console_message(self, message):
+        if "Policy" in message.text:
+            self.faults.append(message.text)
 
     def _check_request(self, request):
         if request.url.startswith("http") and not request.url.startswith(self.url):
@@ -56,11 +65,12 @@ class Visitor:
         self.press("Sign in")
 
     def open(self, name):
+        """Open a page through the navigation bar."""
         self.page.get_by_role("navigation").get_by_role("link", name=name).click()
         expect(self.page.get_by_role("heading", level=1)).to_contain_text(name)
 
     def open_exam(self, text):
-        """One search and one click."""
+        """Search for an exam, and open the only result."""
         self.search(text)
         self.page.locator("tbody a").click()
         self.sees("Timeline")
@@ -73,15 +83,19 @@ class Visitor:
         self.settle()
 
     def row(self, text):
+        """Return the table rows and list items that contain the text."""
         return self.page.locator("main tbody tr, main li").filter(has_text=text)
 
     def press(self, label, within=None):
+        """Click the button with this label."""
         (within or self.top).get_by_role("button", name=label, exact=True).click()
 
     def follow(self, label, within=None):
+        """Click the link with this label."""
         (within or self.top).get_by_role("link", name=label, exact=True).click()
 
     def fill(self, values):
+        """Fill in a form. The keys of `values` are the labels of its fields."""
         for label, value in values.items():
             field = self.top.get_by_label(label, exact=True).filter(visible=True)
             if isinstance(value, bool):
@@ -94,19 +108,22 @@ class Visitor:
                 field.fill(str(value))
 
     def sees(self, text):
+        """Wait until the text is visible, and fail if it does not appear."""
         expect(self.page.get_by_text(text).filter(visible=True).first).to_be_visible()
 
     def download(self, click):
+        """Call `click`, and return the name and the bytes of the file that it downloads."""
         with self.page.expect_download() as started:
             click()
         return started.value.suggested_filename, Path(started.value.path()).read_bytes()
 
     def settle(self):
+        """Wait until no part of the page is loading."""
         expect(self.page.locator(".live[aria-busy]")).to_have_count(0)
 
     def look(self, name):
-        """With DIMSEHUB_SCREENSHOTS set to a folder, a picture of the page goes there."""
+        """Wait for the page, and save a screenshot if DIMSEHUB_SCREENSHOTS names a folder."""
         self.settle()
         if folder := os.environ.get("DIMSEHUB_SCREENSHOTS"):
-            self.page.wait_for_timeout(1500)  # for the images
+            self.page.wait_for_timeout(1500)  # Let the images load.
             self.page.screenshot(path=Path(folder) / f"{name}.png")

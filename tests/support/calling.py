@@ -1,4 +1,4 @@
-"""The API at the console's address, and a receiver of its webhooks."""
+"""This module calls the HTTP API at the console's address, and receives the hub's webhooks."""
 
 import json
 import threading
@@ -13,56 +13,62 @@ def bearing(token=TOKEN):
     return {"Authorization": f"Bearer {token}"}
 
 
-def post(hub, route, token=TOKEN, /, **question):
-    return http.post(f"{hub.console.url}/api/v1/{route}", json=question, headers=bearing(token))
+def post(hub, route, token=TOKEN, /, **request):
+    """Send a request to a route, and return the HTTP response without checking it."""
+    return http.post(f"{hub.console.url}/api/v1/{route}", json=request, headers=bearing(token))
 
 
-def ask(hub, route, token=TOKEN, /, **question):
-    response = post(hub, route, token, **question)
-    answers = [json.loads(line) for line in response.text.split("\n") if line]
-    assert response.is_success and not (answers and "error" in answers[-1]), response.text
-    return answers
+def ask(hub, route, token=TOKEN, /, **request):
+    """Call a route that must succeed, and return all the objects in its response."""
+    response = post(hub, route, token, **request)
+    results = [json.loads(line) for line in response.text.split("\n") if line]
+    assert response.is_success and not (results and "error" in results[-1]), response.text
+    return results
 
 
-def one(hub, route, token=TOKEN, /, **question):
-    (answer,) = ask(hub, route, token, **question)
-    return answer
+def one(hub, route, token=TOKEN, /, **request):
+    """Call a route that must return exactly one object, and return that object."""
+    (result,) = ask(hub, route, token, **request)
+    return result
 
 
-def complaint(hub, route, /, **question):
-    response = post(hub, route, **question)
+def complaint(hub, route, /, **request):
+    """Call a route that must fail with status 400, and return the error message."""
+    response = post(hub, route, **request)
     assert response.status_code == 400, response.text
     return response.json()["error"]
 
 
 def new_token(hub, role):
+    """Create a token with this role, and return its name and its secret."""
     name = unique_name()
     return name, one(hub, "console/add-token", name=name, role=role)["token"]
 
 
-def attention(hub, **wanted):
+def attention(hub, **fields):
+    """Return the items under Needs attention that have these field values."""
     listed = one(hub, "console/overview")["attention"]
-    return [each for each in listed if wanted.items() <= each.items()]
+    return [each for each in listed if fields.items() <= each.items()]
 
 
-def trouble(hub, **wanted):
-    """The one such item of the overview, once it is there."""
-    (found,) = wait_until(lambda: attention(hub, **wanted))
+def trouble(hub, **fields):
+    """Wait for exactly one such item under Needs attention, and return it."""
+    (found,) = wait_until(lambda: attention(hub, **fields))
     return found
 
 
 def press(hub, item, label):
-    """The button of an item of the overview, or of a moment of a timeline."""
+    """Make the call behind a button of an attention item or of a timeline entry."""
     (remedy,) = (each for each in item["remedies"] if each["label"] == label)
     return ask(hub, remedy["route"], **remedy["question"])
 
 
 class Receiver(ThreadingHTTPServer):
-    """Takes webhooks. It answers with each of `statuses` once, and then with 204."""
+    """This server records webhooks. It responds with each of `statuses` once, then with 204."""
 
     def __init__(self):
         self.requests, self.statuses = [], []
-        super().__init__(("127.0.0.1", free_port()), _Hook)
+        super().__init__(("127.0.0.1", free_port()), _WebhookHandler)
         self.url = f"http://127.0.0.1:{self.server_port}"
         threading.Thread(target=self.serve_forever, args=(0.1,), daemon=True).start()
 
@@ -71,10 +77,11 @@ class Receiver(ThreadingHTTPServer):
         self.server_close()
 
     def about(self, uid):
+        """Return the headers and body of each request that mentions the UID."""
         return [(headers, body) for headers, body in self.requests if uid.encode() in body]
 
 
-class _Hook(BaseHTTPRequestHandler):
+class _WebhookHandler(BaseHTTPRequestHandler):
     def do_POST(self):
         body = self.rfile.read(int(self.headers["Content-Length"]))
         self.send_response(self.server.statuses.pop(0) if self.server.statuses else 204)

@@ -1,4 +1,4 @@
-"""Faults during a load, and then the proof that they have cost nothing."""
+"""This module injects faults during a load test, and then checks that nothing was lost."""
 
 import json
 import random
@@ -17,53 +17,62 @@ _LONGEST_RUN = 6 * 3600
 
 
 def stubborn_load(hub, name, *options):
-    """Its devices try again until they succeed. It runs until it is told to end."""
-    usual = ["--small", "--duration", _LONGEST_RUN, "--retry", 2 * PATIENCE, "--wait", PATIENCE]
-    return Load(hub, hub.folder / name, *usual, "--decoys", 0.2, *options)
+    """Return a load whose devices retry until they succeed. It runs until it is stopped."""
+    defaults = ["--small", "--duration", _LONGEST_RUN, "--retry", 2 * PATIENCE, "--wait", PATIENCE]
+    return Load(hub, hub.folder / name, *defaults, "--decoys", 0.2, *options)
 
 
-def inflict(faults, load, *, number, instances, longest, seed, tell=lambda _: None):
-    """Between two rounds the load must get on, so that the faults are spread over it."""
-    chance, happened = random.Random(seed), []
-    plan = rounds(faults, number, chance)
+def inflict(faults, load, *, number, instances, longest, seed, log=lambda _: None):
+    """Inject at least `number` faults, and return their names.
+
+    The load must make progress between two rounds, so the faults are spread over `instances`
+    instances. A fault lasts up to `longest` seconds.
+    """
+    rng, injected = random.Random(seed), []
+    plan = rounds(faults, number, rng)
     wait_until(load.instances, PATIENCE)
     with ThreadPoolExecutor() as threads:
-        for done, together in enumerate(plan, 1):
-            lengths = [longest * chance.random() ** 2 for _ in together]
-            tell(f"{load.instances():>7,} instances: {' and '.join(e.name for e in together)}")
-            list(threads.map(lambda fault, seconds: fault.happen(seconds), together, lengths))
-            happened += [each.name for each in together]
-            wanted = max(instances * done / len(plan), load.instances() + 1)
-            while (so_far := load.instances()) < wanted:
+        for done, simultaneous in enumerate(plan, 1):
+            durations = [longest * rng.random() ** 2 for _ in simultaneous]
+            log(f"{load.instances():>7,} instances: {' and '.join(e.name for e in simultaneous)}")
+            list(threads.map(lambda fault, seconds: fault.inject(seconds), simultaneous, durations))
+            injected += [each.name for each in simultaneous]
+            target = max(instances * done / len(plan), load.instances() + 1)
+            while (so_far := load.instances()) < target:
                 wait_until(lambda: load.instances() > so_far, PATIENCE)
-    return happened
+    return injected
 
 
 def drain(hub):
-    """Nobody retries or replays anything. The devices stay switched on for late reports."""
-    ports = {peer["port"] for title, peer in hub.settings["peers"].items() if title != "PACS"}
+    """Wait until all queued work has finished by itself, and check that none of it failed.
+
+    The devices' ports stay open for late storage commitment reports.
+    """
+    ports = {peer["port"] for ae_title, peer in hub.settings["peers"].items() if ae_title != "PACS"}
     with ExitStack() as stack:
         for port in ports:
-            taking = listen_for_reports(
+            listener = listen_for_reports(
                 socket.create_server(("127.0.0.1", port)), None, lambda _: None
             )
-            hub.network.run(taking.__aenter__())
-            stack.callback(lambda each=taking: hub.network.run(each.__aexit__(None, None, None)))
+            hub.network.run(listener.__aenter__())
+            stack.callback(lambda each=listener: hub.network.run(each.__aexit__(None, None, None)))
         deadline = time.monotonic() + PATIENCE
-        while undone := hub.undone():
-            assert time.monotonic() < deadline, f"not drained: {undone}"
+        while pending := hub.undone():
+            assert time.monotonic() < deadline, f"not drained: {pending}"
             time.sleep(1)
-    assert not (given_up := hub.given_up()), given_up
-    assert not [each for step in hub.storage.call("storage/verify") for each in step["problems"]]
+    assert not (failed := hub.given_up()), failed
+    assert not [
+        each for progress in hub.storage.call("storage/verify") for each in progress["problems"]
+    ]
 
 
 def plant_losses(hub, load):
-    """Takes a committed instance and the end of a step from the hub. The audit must name both."""
+    """Remove a committed instance and an MPPS completion, and check that the audit finds both."""
     lines = (load.folder / "ledger.jsonl").read_text().splitlines()[-4:]
     exam = json.loads(lines[-1])
     lost = exam["commitments"][0]["committed"][0]
-    question = {"level": "IMAGE", "keys": {"SOPInstanceUID": lost}}
-    ((copy,),) = (page["instances"] for page in hub.storage.call("storage/locate", question))
+    request = {"level": "IMAGE", "keys": {"SOPInstanceUID": lost}}
+    ((copy,),) = (page["instances"] for page in hub.storage.call("storage/locate", request))
     (hub.blobs / copy["blob_key"]).unlink()
     hub.sql("UPDATE steps SET status = 'IN PROGRESS' WHERE uid = %s", exam["step_uid"])
 

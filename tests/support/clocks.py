@@ -1,4 +1,4 @@
-"""A wall clock for a test hub's own processes, which the test can set wrong and step.
+"""This module gives a hub's processes a wall clock that the test can set and move.
 
     hub = start_hub(settings, mode, clock=HOUR)  # an hour fast; 0 is the right time
     hub.clock.step(-HOUR)                        # at once, in every running service
@@ -18,13 +18,13 @@ VARIABLE = "PYTEST_HUB_CLOCK"
 
 
 def _shared_offset(path):
-    """One 64-bit count of nanoseconds, which every process that maps the file sees change."""
+    """Map the file that holds the offset in nanoseconds. All processes see a change at once."""
     with Path(path).open("r+b") as file:
         return memoryview(mmap.mmap(file.fileno(), 8)).cast("q")
 
 
 class Clock:
-    """The processes that are started with its `variables` have this clock."""
+    """This clock applies to each process that is started with its environment `variables`."""
 
     def __init__(self, path, offset=0):
         path.write_bytes(bytes(8))
@@ -33,7 +33,7 @@ class Clock:
 
     @property
     def offset(self):
-        """The seconds by which it is fast."""
+        """The number of seconds by which the clock is fast."""
         return self._offset[0] / 1e9
 
     def set(self, offset):

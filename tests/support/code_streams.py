@@ -1,4 +1,4 @@
-"""Made-up pictures, and instances whose header and code stream need not agree."""
+"""This module makes synthetic images, whose header may disagree with their compressed data."""
 
 import io
 
@@ -14,7 +14,7 @@ RAMP = np.tile(np.arange(64, dtype="u1") * 4, (32, 1))
 
 
 def described(pixels, bits=None, **values):
-    """The Image Pixel module of one frame, without its data."""
+    """Return the attributes of the Image Pixel module for one frame, without Pixel Data."""
     bits, is_colour = bits or 8 * pixels.itemsize, pixels.ndim == 3
     return {
         "Rows": pixels.shape[0],
@@ -30,29 +30,34 @@ def described(pixels, bits=None, **values):
 
 
 def native(pixels, bits=None, **values):
+    """Return an instance with these pixels, uncompressed."""
     return instance(**{"PixelData": pixels.tobytes()} | described(pixels, bits, **values))
 
 
 def compressed(syntax, streams, like, bits=None, **values):
+    """Return an instance with `streams` as its frames, and a header for the pixels `like`."""
     frames = {"NumberOfFrames": len(streams), "PixelData": encapsulate([*map(bytes, streams)])}
-    made = instance(syntax, **frames | described(like, bits, **values))
-    made["PixelData"].VR, made["PixelData"].is_undefined_length = "OB", True
-    return made
+    image = instance(syntax, **frames | described(like, bits, **values))
+    image["PixelData"].VR, image["PixelData"].is_undefined_length = "OB", True
+    return image
 
 
 def by_pillow(pixels, form="JPEG", **options):
+    """Compress the pixels with Pillow, and return the bytes."""
     Image.fromarray(pixels).save(file := io.BytesIO(), form, **{"quality": 98} | options)
     return file.getvalue()
 
 
 def ybr(rgb, *, is_partial=False):
-    """PS3.3 C.7.6.3.1.2."""
+    """Convert RGB to YBR_FULL or YBR_PARTIAL (PS3.3 C.7.6.3.1.2)."""
     full = [[0.299, 0.587, 0.114], [-0.1687, -0.3313, 0.5], [0.5, -0.4187, -0.0813]]
     partial = [[0.2568, 0.5041, 0.0979], [-0.1482, -0.291, 0.4392], [0.4392, -0.3678, -0.0714]]
     matrix = np.array(partial if is_partial else full)
-    return np.rint(rgb @ matrix.T + [16 * is_partial, 128, 128]).astype("u1")
+    offsets = [16 if is_partial else 0, 128, 128]
+    return np.rint(rgb @ matrix.T + offsets).astype("u1")
 
 
 def as_422(pixels):
+    """Return the bytes of YBR pixels, with the chrominance subsampled 4:2:2."""
     left, right = pixels[:, ::2], pixels[:, 1::2]
     return np.stack([left[..., 0], right[..., 0], left[..., 1], left[..., 2]], -1).tobytes()

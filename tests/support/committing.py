@@ -1,4 +1,4 @@
-"""Both ends of storage commitment, made of pynetdicom."""
+"""This module has a storage commitment SCU and SCP, built on pynetdicom."""
 
 import queue
 import threading
@@ -20,6 +20,7 @@ PUSH, INSTANCE = "1.2.840.10008.1.20.1", "1.2.840.10008.1.20.1.1"
 
 
 def reference(image):
+    """Return the item of a Referenced SOP Sequence for an image."""
     return {
         "ReferencedSOPClassUID": image.SOPClassUID,
         "ReferencedSOPInstanceUID": image.SOPInstanceUID,
@@ -28,6 +29,8 @@ def reference(image):
 
 @dataclass
 class Report:
+    """This class is a storage commitment result (N-EVENT-REPORT), as a modality received it."""
+
     transaction_uid: str
     event_type: int
     committed: list
@@ -39,7 +42,10 @@ class Report:
 
 
 class Modality(Destination):
-    """Asks for commitment. Inside `with` it also listens for reports."""
+    """This SCU requests storage commitment. Inside `with`, it also listens for reports.
+
+    It responds to reports with each status in `answers` once, and then with success.
+    """
 
     def __init__(self, title="MODALITY", takes_roles=True, answers=()):
         super().__init__(title)
@@ -48,73 +54,88 @@ class Modality(Destination):
         self.ae.add_supported_context(PUSH, [IMPLICIT, EXPLICIT, BIG_ENDIAN], **roles)
 
     def more_handlers(self):
-        return [(evt.EVT_N_EVENT_REPORT, self._take)]
+        return [(evt.EVT_N_EVENT_REPORT, self._on_report)]
 
     @contextmanager
     def asking(self, hub, syntax=IMPLICIT, **options):
-        handlers, unanswered = self.more_handlers(), {"peer": self.title, "states": ["reporting"]}
+        """Yield an association for requests, on which reports can arrive too."""
+        contexts = [(PUSH, [syntax])]
+        still_reporting = {"peer": self.title, "states": ["reporting"]}
         with peers.associated(
-            hub, [(PUSH, [syntax])], self.title, handlers=handlers, **options
-        ) as a:
-            yield a
-            # pynetdicom cannot release while it is still answering a report.
-            wait_until(lambda: not hub.commitment.call("commitment/transactions", unanswered))
+            hub, contexts, self.title, handlers=self.more_handlers(), **options
+        ) as association:
+            yield association
+            # pynetdicom cannot release while it is still responding to a report.
+            wait_until(lambda: not hub.commitment.call("commitment/transactions", still_reporting))
 
     def request(self, images, transaction_uid=None, **more):
+        """Return the Action Information of a request for these images or references."""
         listed = [each if isinstance(each, dict) else reference(each) for each in images]
         uid = transaction_uid or new_uid()
         return dataset(TransactionUID=uid, ReferencedSOPSequence=listed, **more)
 
     def ask(self, association, images, transaction_uid=None):
-        """Returns the Transaction UID."""
+        """Send a request on the association, and return its Transaction UID."""
         request = self.request(images, transaction_uid)
         status, _ = association.send_n_action(request, 1, PUSH, INSTANCE)
         assert status.Status == 0
         return request.TransactionUID
 
     def ask_and_leave(self, hub, images, syntax=IMPLICIT, called=None, **more):
-        """Releases on the response, and ignores a report that crosses the release."""
+        """Send a request, release at once, and return the Transaction UID.
+
+        A report that crosses the release is ignored.
+        """
         action, request = N_ACTION(), self.request(images, **more)
         action.MessageID, action.ActionTypeID = 1, 1
         action.RequestedSOPClassUID, action.RequestedSOPInstanceUID = PUSH, INSTANCE
         action.ActionInformation = BytesIO(encoded(request, syntax))
-        with Wire(hub, [(PUSH, [syntax])], calling=self.title, called=called or hub.title) as wire:
-            pdus, self.asked_at = wire.pdus(N_ACTION_RQ(), action), time.perf_counter()
-            wire.send(*pdus)
-            assert wire.message().command_set.Status == 0
-            answer = wire.release()
-            while isinstance(answer, pdu.P_DATA_TF):
-                answer = wire.read_pdu()
-            assert isinstance(answer, pdu.A_RELEASE_RP)
+        with Wire(
+            hub, [(PUSH, [syntax])], calling=self.title, called=called or hub.title
+        ) as association:
+            pdus, self.asked_at = association.pdus(N_ACTION_RQ(), action), time.perf_counter()
+            association.send(*pdus)
+            assert association.message().command_set.Status == 0
+            reply = association.release()
+            while isinstance(reply, pdu.P_DATA_TF):
+                reply = association.read_pdu()
+            assert isinstance(reply, pdu.A_RELEASE_RP)
         return request.TransactionUID
 
     def report(self):
+        """Wait for the next report, and return it."""
         return self.reports.get(timeout=60)
 
-    def _take(self, event):
-        self.reported_at = time.perf_counter()  # before pydicom reads it
-        found, requestor = event.event_information, event.assoc.requestor
+    def _on_report(self, event):
+        self.reported_at = time.perf_counter()  # Parsing the report must not count in benchmarks.
+        result = event.event_information
+        requestor = event.assoc.requestor
         role = requestor.role_selection.get(PUSH)
+        committed = result.get("ReferencedSOPSequence", [])
+        failed = result.get("FailedSOPSequence", [])
         self.reports.put(
             Report(
-                found.TransactionUID,
-                event.event_type,
-                [item.ReferencedSOPInstanceUID for item in found.get("ReferencedSOPSequence", [])],
-                {
-                    i.ReferencedSOPInstanceUID: i.FailureReason
-                    for i in found.get("FailedSOPSequence", [])
-                },
-                event.assoc.is_requestor,
-                requestor.ae_title,
-                found.get("RetrieveAETitle"),
-                role and (role.scu_role, role.scp_role),
+                transaction_uid=result.TransactionUID,
+                event_type=event.event_type,
+                committed=[item.ReferencedSOPInstanceUID for item in committed],
+                failed={item.ReferencedSOPInstanceUID: item.FailureReason for item in failed},
+                on_own_association=event.assoc.is_requestor,
+                calling_ae=requestor.ae_title,
+                retrieve_ae=result.get("RetrieveAETitle"),
+                proposed_roles=(role.scu_role, role.scp_role) if role else None,
             )
         )
-        return (self.answers.pop(0) if self.answers else 0), None
+        status = self.answers.pop(0) if self.answers else 0
+        return status, None
 
 
 class Archive(Destination):
-    """Stores and commits. `verdict` gives a UID's Failure Reason, 0, or None to leave it out."""
+    """This SCP stores instances and commits them.
+
+    `reports` says on which association it reports: "same", "new" or "never". `verdict` is called
+    with each SOP Instance UID. It returns 0 to commit the instance, a Failure Reason, or None to
+    leave the instance out of the report.
+    """
 
     def __init__(
         self, title="ARCHIVE", reports="same", verdict=lambda uid: 0, accepts=None, **options
@@ -128,6 +149,7 @@ class Archive(Destination):
         return [(evt.EVT_N_ACTION, self._asked)]
 
     def report_anew(self, request):
+        """Send the report for a request on a new association, and return the status."""
         role = [build_role(PUSH, scp_role=True)]
         with peers.associated(self.hub, [PUSH], self.title, ext_neg=role) as association:
             assert association.accepted_contexts[0].as_scp
@@ -137,10 +159,11 @@ class Archive(Destination):
         self.requests.append(request := event.action_information)
 
         def report():
-            time.sleep(0.2)  # after the response
-            self._report(event.assoc, request) if self.reports == "same" else self.report_anew(
-                request
-            )
+            time.sleep(0.2)  # Let the N-ACTION response go first.
+            if self.reports == "same":
+                self._report(event.assoc, request)
+            else:
+                self.report_anew(request)
 
         if self.reports != "never":
             threading.Thread(target=report, daemon=True).start()
@@ -153,27 +176,30 @@ class Archive(Destination):
         ]
         report = dataset(TransactionUID=request.TransactionUID)
         report.ReferencedSOPSequence = [item for item, verdict in verdicts if verdict == 0]
-        if failed := [
-            dataset(**{e.keyword: e.value for e in item}, FailureReason=v)
-            for item, v in verdicts
-            if v
-        ]:
+        failed = [
+            dataset(**{element.keyword: element.value for element in item}, FailureReason=reason)
+            for item, reason in verdicts
+            if reason
+        ]
+        if failed:
             report.FailedSOPSequence = failed
-        return association.send_n_event_report(report, 2 if failed else 1, PUSH, INSTANCE)[0].get(
-            "Status"
-        )
+        event_type = 2 if failed else 1
+        response, _ = association.send_n_event_report(report, event_type, PUSH, INSTANCE)
+        return response.get("Status")
 
 
 def states(hub, image):
-    """The state of the image's study for each peer."""
+    """Return the delivery state of the image's study, by the AE title of each peer."""
     (study,) = hub.storage.call("storage/study", {"study": image.StudyInstanceUID})
     return {title: peer["state"] for title, peer in study["peers"].items()}
 
 
 def transaction(hub, transaction_uid):
+    """Return the hub's record of a commitment transaction, or {} if it has none."""
     listed = hub.commitment.call("commitment/transactions", {"limit": 1000})
     return next((each for each in listed if each["transaction_uid"] == transaction_uid), {})
 
 
-def jobs(hub, **wanted):
-    return hub.storage.call("storage/jobs", wanted)
+def jobs(hub, **filters):
+    """Return the storage service's jobs that match the filters."""
+    return hub.storage.call("storage/jobs", filters)

@@ -1,4 +1,4 @@
-"""DCMTK's tools."""
+"""This module runs DCMTK's command line tools."""
 
 import os
 import subprocess
@@ -15,10 +15,12 @@ ENVIRONMENT = os.environ | {"TCP_NODELAY": "1"}
 
 
 def command(tool, *arguments):
+    """Return the command line for a DCMTK tool."""
     return [str(part) for part in (need(dcmtk_folder(), "DCMTK") / tool, *arguments)]
 
 
 def run(tool, *arguments, check=True):
+    """Run a tool, and return its result. `stdout` also has the error output."""
     result = subprocess.run(
         command(tool, *arguments),
         stdout=subprocess.PIPE,
@@ -32,16 +34,18 @@ def run(tool, *arguments, check=True):
 
 
 def to(peer):
+    """Return the arguments that address a peer."""
     return ["-aec", peer.title, peer.host, peer.port]
 
 
 def keys(level, **values):
+    """Return the `-k` arguments for a C-FIND or retrieve identifier."""
     values = {"QueryRetrieveLevel": level} | values
     return [part for keyword, value in values.items() for part in ("-k", f"{keyword}={value}")]
 
 
 def storescu(peer, paths):
-    """Each file in its own syntax, through a profile with one context for each kind of file."""
+    """Send each file in its own transfer syntax, by proposing only that syntax."""
     kinds = sorted({(pydicom.dcmread(path).SOPClassUID, syntax_of(path)) for path in paths})
     lines = ["[[TransferSyntaxes]]"]
     for index, (_, syntax) in enumerate(kinds):
@@ -56,6 +60,7 @@ def storescu(peer, paths):
 
 
 def findscu(peer, level, *options, **values):
+    """Run a C-FIND, and return the matches. The default model is Study Root."""
     with tempfile.TemporaryDirectory() as folder:
         options = options or ("-S",)
         run("findscu", *options, "-X", "-od", folder, *keys(level, **values), *to(peer))
@@ -63,7 +68,10 @@ def findscu(peer, level, *options, **values):
 
 
 class StoreScp(Process):
-    """Keeps the bytes that it is sent. Like Orthanc, it cannot be told an address to listen on."""
+    """This is DCMTK's storescp, which writes the received bytes unchanged.
+
+    It cannot be bound to loopback.
+    """
 
     title = "STORESCP"
     host = "127.0.0.1"

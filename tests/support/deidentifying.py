@@ -1,4 +1,4 @@
-"""Instances as they leave for a peer that gets de-identified copies."""
+"""This module de-identifies an instance in the way that the hub does before sending it."""
 
 import io
 
@@ -10,12 +10,15 @@ from tests.support.instances import decoded, encoded
 from tests.support.media import SECRET
 
 
-def cleaned_bytes(made, data=None, secret=SECRET, pseudonym="", target=None, blank=(), **options):
-    site = DeidentificationSettings(secret=secret, blank=blank)
-    deidentifier = Deidentifier(DeidentificationProfile(**options), site, pseudonym)
-    stored, output = made.file_meta.TransferSyntaxUID, io.BytesIO()
+def cleaned_bytes(
+    original, data=None, secret=SECRET, pseudonym="", target=None, blank=(), **options
+):
+    """De-identify an instance, run the leak check, and return the encoded data set."""
+    settings = DeidentificationSettings(secret=secret, blank=blank)
+    deidentifier = Deidentifier(DeidentificationProfile(**options), settings, pseudonym)
+    stored, output = original.file_meta.TransferSyntaxUID, io.BytesIO()
     with (
-        inflated(io.BytesIO(data or encoded(made)), stored) as (file, syntax),
+        inflated(io.BytesIO(data or encoded(original)), stored) as (file, syntax),
         deidentifier.applied(read_data_set(file, syntax), file, syntax) as result,
     ):
         write_elements(target or stored, result.elements, result.file, result.syntax, output)
@@ -24,6 +27,7 @@ def cleaned_bytes(made, data=None, secret=SECRET, pseudonym="", target=None, bla
     return output.getvalue()
 
 
-def cleaned(made, **options):
-    syntax = options.get("target") or made.file_meta.TransferSyntaxUID
-    return decoded(cleaned_bytes(made, **options), syntax)
+def cleaned(original, **options):
+    """De-identify an instance, and return the result as a pydicom data set."""
+    syntax = options.get("target") or original.file_meta.TransferSyntaxUID
+    return decoded(cleaned_bytes(original, **options), syntax)

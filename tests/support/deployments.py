@@ -1,4 +1,4 @@
-"""The deployment files as Compose and kustomize read them, and the containers that they ask for."""
+"""This module reads the deployment files with the parsers of Compose and kustomize."""
 
 import json
 import os
@@ -20,16 +20,19 @@ K8S = ROOT / "deploy/k8s"
 
 @dataclass
 class Container:
+    """This class describes a container that a Compose file or a Kubernetes manifest defines."""
+
     name: str
     image: str  # with no registry and no tag
     command: list
     variables: dict
-    mounts: dict  # for each path in it, the folder that is there and whether it is read-only
+    mounts: dict  # (host folder, is read-only), by the path inside the container
     after: dict = field(default_factory=dict)  # other containers, with Compose's conditions
     health_check: list | None = None
 
 
 def read(*arguments, given="", **variables):
+    """Run the Go program in `manifests`, and return its output. `given` is its input."""
     need(MANIFESTS.exists(), "The reader of deployment files")
     command, env = [MANIFESTS, *arguments], {"PATH": os.environ["PATH"]} | variables
     result = subprocess.run(command, input=given, capture_output=True, text=True, env=env)
@@ -39,46 +42,54 @@ def read(*arguments, given="", **variables):
 
 
 def compose(file=ROOT / "compose.yaml", **variables):
+    """Return a Compose file as Compose resolves it with these environment variables."""
     return json.loads(read("compose", file, **variables))
 
 
 @cache
 def built(folder):
+    """Return the Kubernetes objects that kustomize builds from a folder in deploy/k8s."""
     loader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
     return list(yaml.load_all(read("kustomize", K8S / folder), loader))
 
 
 def of_kind(objects, *kinds):
+    """Return the objects of these kinds, by name."""
     return {each["metadata"]["name"]: each for each in objects if each["kind"] in kinds}
 
 
 def pods(objects):
+    """Return the pod template of each workload, by the workload's name."""
     owners = of_kind(objects, "Deployment", "StatefulSet", "Job")
     return {name: owner["spec"]["template"] for name, owner in owners.items()}
 
 
 def selects(selector, labels):
-    def holds(key, operator, values=()):
+    """Return whether a Kubernetes label selector matches the labels."""
+
+    def matches(key, operator, values=()):
         is_among = labels.get(key) in values
         return {"In": is_among, "NotIn": not is_among, "Exists": key in labels}[operator]
 
     return selector.get("matchLabels", {}).items() <= labels.items() and all(
-        holds(**each) for each in selector.get("matchExpressions", [])
+        matches(**each) for each in selector.get("matchExpressions", [])
     )
 
 
 def selected(objects, selector):
+    """Return the names of the workloads whose pods the selector matches."""
     return [n for n, pod in pods(objects).items() if selects(selector, pod["metadata"]["labels"])]
 
 
 def port_number(pod, port):
+    """Return the number of a pod's port, which is given by name or by number."""
     (container,) = pod["spec"]["containers"]
     numbers = (p["containerPort"] for p in container["ports"] if port in p.values())
     return next(numbers)
 
 
 def endpoints(objects):
-    """For each Service's `name:port`, the workload and port that it leads to."""
+    """Return the workload and the port behind each Service's `name:port`."""
     found = {}
     for name, service in of_kind(objects, "Service").items():
         (owner,) = selected(objects, {"matchLabels": service["spec"]["selector"]})
@@ -90,25 +101,26 @@ def endpoints(objects):
 
 @cache
 def last_stage():
-    """The Dockerfile's instructions for the image that runs."""
+    """Return the instructions of the Dockerfile's last stage, which is the image that runs."""
     text = (ROOT / "Dockerfile").read_text().replace("\\\n", " ").rpartition("\nFROM ")[2]
     return dict(re.findall(r"^([A-Z]+) +(.*)", text, re.MULTILINE))
 
 
 def _of_image(name, image, entrypoint, arguments, variables, mounts):
-    plain = image.rpartition("/")[2].partition(":")[0]
-    container = Container(name, plain, arguments or [], variables, mounts)
+    """Return a container. For the hub's image, add the defaults from the Dockerfile."""
+    image_name = image.rpartition("/")[2].partition(":")[0]
+    container = Container(name, image_name, arguments or [], variables, mounts)
     if container.image == "dimsehub":
         stage = last_stage()
         container.command = (entrypoint or json.loads(stage["ENTRYPOINT"])) + container.command
-        own = dict(pair.split("=") for pair in shlex.split(stage["ENV"]))
-        container.variables = {k: v for k, v in own.items() if k != "PATH"} | variables
+        image_variables = dict(pair.split("=") for pair in shlex.split(stage["ENV"]))
+        container.variables = {k: v for k, v in image_variables.items() if k != "PATH"} | variables
         container.health_check = json.loads(stage["HEALTHCHECK"].partition(" CMD ")[2])
     return container
 
 
 def compose_containers(project, volumes):
-    """Each named volume is a folder in `volumes`."""
+    """Yield the containers of a Compose project. Named volumes become folders in `volumes`."""
     for name, service in project["services"].items():
         mounts = {
             each["target"]: (volumes / each.get("source", name), each.get("read_only", False))
@@ -123,7 +135,7 @@ def compose_containers(project, volumes):
 
 
 def kubernetes_containers(objects, secrets, volumes):
-    """`secrets` has the keys and values of each Secret, as the docs have a site make them."""
+    """Yield the container of each workload. `secrets` has the data of each Secret, by name."""
     maps = {name: each["data"] for name, each in of_kind(objects, "ConfigMap").items()}
 
     def content(source):
@@ -166,7 +178,7 @@ def kubernetes_containers(objects, secrets, volumes):
 
 
 def made_secrets(folder, **chosen):
-    """The trial's Secrets, made as the docs say."""
+    """Create the trial's Secrets as the docs describe, and return their data by name."""
     script = [sys.executable, "-I", ROOT / "deploy/compose/make_secrets.py", folder]
     subprocess.run(script, env=chosen, check=True)
     names = {"dimsehub": "hub", "dimsehub-postgres": "postgres", "dimsehub-redis": "redis"}
@@ -177,7 +189,7 @@ def made_secrets(folder, **chosen):
 
 
 def documented_secret():
-    """The keys that the docs have a site put in the production overlay's Secret."""
+    """Return the keys that the docs list for the production overlay's Secret."""
     return re.findall(
         r"^(DIMSEHUB_\w+__\w+)=\S+$", (ROOT / "docs/guides/cluster.md").read_text(), re.M
     )

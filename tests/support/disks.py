@@ -1,4 +1,4 @@
-"""Disks that can be filled, and one that can lose its power."""
+"""This module has small disks that a test can fill, and a disk that can lose its power."""
 
 import fcntl
 import os
@@ -20,7 +20,7 @@ _EXT4_IOC_SHUTDOWN, _WITHOUT_FLUSH = 0x8004587D, 2
 
 
 class BlobDisk(Process):
-    """A file system in memory, which ends with the process that holds it."""
+    """This is a file system in memory. It disappears with the process that has mounted it."""
 
     def __init__(self, folder, megabytes):
         self._mount, self._size = folder / "disk", megabytes << 20
@@ -34,16 +34,16 @@ class BlobDisk(Process):
 
     @property
     def inside(self):
-        """A command to run another under, for which the disk is at `disk` in the given folder."""
+        """The command prefix under which a program sees the disk at `folder / "disk"`."""
         target = f"--target={self.popen.pid}"
         return ["nsenter", target, "--user", "--mount", "--preserve-credentials"]
 
     @contextmanager
     def filling(self):
-        """Gives a function that takes what is free. The disk shrinks first, to spare memory."""
+        """Yield a function that uses up the free space. The disk shrinks first, to save memory."""
 
-        def take_the_rest():
-            with suppress(OSError):  # what the hub writes or deletes meanwhile
+        def use_free_space():
+            with suppress(OSError):  # The hub may write or delete files meanwhile.
                 os.posix_fallocate(file.fileno(), file.tell(), self._usage().free or 1)
             file.seek(0, os.SEEK_END)
 
@@ -51,7 +51,7 @@ class BlobDisk(Process):
         self._resize(min(self._size, self._usage().used + _HEADROOM))
         try:
             with (self.path / "ballast").open("wb") as file:
-                yield take_the_rest
+                yield use_free_space
         finally:
             (self.path / "ballast").unlink()
             self._resize(self._size)
@@ -68,7 +68,7 @@ class BlobDisk(Process):
 
 
 def fill(folder):
-    """Take all that is free on the folder's disk, as another program would. Returns the file."""
+    """Fill the folder's disk as another program would, and return the file that fills it."""
     assert shutil.disk_usage(folder).total < 1 << 30, "that is the machine's own disk"
     with (path := folder / "ballast").open("ab", buffering=0) as file:
         for size in 1 << 20, 1 << 10:
@@ -79,7 +79,7 @@ def fill(folder):
 
 
 class LoopDisk:
-    """An ext4 file system in a file. Mounting it needs root."""
+    """This is an ext4 file system in a file. Mounting it needs root."""
 
     def __init__(self, megabytes):
         self._size = megabytes << 20
@@ -109,7 +109,7 @@ class LoopDisk:
         subprocess.run(["sync", "--file-system", self.path], check=True)
 
     def cut_power(self):
-        """Whatever was not flushed is lost, and every later use of the disk fails."""
+        """Discard everything that was not flushed. Every later use of the disk fails."""
         descriptor = os.open(self.path, os.O_RDONLY | os.O_DIRECTORY)
         try:
             # On any other file system, the ioctl would take down the machine's own disk.
@@ -124,7 +124,7 @@ class LoopDisk:
             os.close(descriptor)
 
     def restore_power(self):
-        """Mounts a copy, since another test's mount namespace may still hold the dead original."""
+        """Mount a copy of the disk. Another test's mount namespace may still hold the original."""
         self._unmount()
         earlier, self._image = self._image, self._image.with_name(f"{self._image.name}+")
         subprocess.run(["cp", "--sparse=always", earlier, self._image], check=True)

@@ -1,4 +1,4 @@
-"""Emulated devices, played in the tests' own process."""
+"""This module runs emulated devices in the test's own process."""
 
 import asyncio
 import tempfile
@@ -28,7 +28,11 @@ FIND = sop_class.StudyRootQueryRetrieveInformationModelFind
 
 
 class Run:
-    """`peers` names another peer for some services, and `changes` are laid over the profile."""
+    """This class is one exam of an emulated device.
+
+    All services go to the peer `to`, except those that `peers` assigns to another. `only` limits
+    the services, and `changes` overrides parts of the device's profile.
+    """
 
     def __init__(self, folder, device, to=None, only=SERVICES, peers=None, changes=None, **options):
         self.folder = Path(tempfile.mkdtemp(dir=folder))
@@ -43,9 +47,11 @@ class Run:
         self.plan = Plan(self.folder, addresses, left_out=left_out, **options)
 
     def play(self):
+        """Run the exam, set `report`, and return this object."""
         return together([self])[0]
 
     def steps(self, service):
+        """Return the report's steps for one service."""
         return [step for step in self.report.steps if step.service == service]
 
     @property
@@ -60,11 +66,14 @@ class Run:
         return next(f for step in self.report.steps for f in step.findings if f.check == check)
 
     def objects(self):
+        """Return the instances that the device created, in order."""
         found = map(pydicom.dcmread, self.folder.glob("objects/*.dcm"))
         return sorted(found, key=lambda each: (each.SeriesNumber, each.InstanceNumber))
 
 
 def together(runs):
+    """Run several exams at the same time, and return them."""
+
     async def play_all():
         return await asyncio.gather(*(run_scenario(each.profile, each.plan) for each in runs))
 
@@ -74,14 +83,17 @@ def together(runs):
 
 
 def classes_of(device, syntaxes=(EXPLICIT, IMPLICIT)):
-    offers = contexts_of_groups(load_profile(device).storage.proposes)
+    """Return presentation contexts for the standard SOP classes that the device proposes."""
+    contexts = contexts_of_groups(load_profile(device).storage.proposes)
     return [
-        (o.abstract_syntax, list(syntaxes)) for o in offers if o.abstract_syntax[:8] == "1.2.840."
+        (context.abstract_syntax, list(syntaxes))
+        for context in contexts
+        if context.abstract_syntax[:8] == "1.2.840."
     ]
 
 
 class Provider(Destination):
-    """Answers every C-FIND with these matches, and every C-MOVE with success."""
+    """This C-FIND SCP returns `matches(identifier)`. It slows down after 50, to allow a cancel."""
 
     def __init__(self, matches, accepts=()):
         syntaxes = [EXPLICIT, IMPLICIT]
@@ -94,7 +106,7 @@ class Provider(Destination):
     def _find(self, event):
         self.queries.append(event.identifier)
         for number, match in enumerate(self.matches(event.identifier)):
-            time.sleep(0.05 * (number >= 50))
+            time.sleep(0.05 if number >= 50 else 0)
             if event.is_cancelled:
                 self.was_cancelled = True
                 yield 0xFE00, None
@@ -103,8 +115,14 @@ class Provider(Destination):
 
 
 def item(step=None, **changes):
-    own = {"Modality": "XA", ordering.STATION: "ROOM", ordering.DATE: TODAY, ordering.TIME: "1015"}
-    own |= {ordering.STEP_ID: "1", "ScheduledProcedureStepDescription": "Step"} | (step or {})
-    usual = {"PatientName": "Doe^J", "PatientID": "1", "StudyInstanceUID": "1.2.3"}
-    usual |= {"RequestedProcedureID": "1", "RequestedProcedureDescription": "Procedure"}
-    return dataset(**usual | {STEPS: [own]} | changes)
+    """Return a worklist item for today. `step` overrides attributes of its scheduled step."""
+    scheduled = {
+        "Modality": "XA",
+        ordering.STATION: "ROOM",
+        ordering.DATE: TODAY,
+        ordering.TIME: "1015",
+    }
+    scheduled |= {ordering.STEP_ID: "1", "ScheduledProcedureStepDescription": "Step"} | (step or {})
+    defaults = {"PatientName": "Doe^J", "PatientID": "1", "StudyInstanceUID": "1.2.3"}
+    defaults |= {"RequestedProcedureID": "1", "RequestedProcedureDescription": "Procedure"}
+    return dataset(**defaults | {STEPS: [scheduled]} | changes)

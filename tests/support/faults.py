@@ -1,4 +1,4 @@
-"""What can happen to a cluster. Each fault lasts for the seconds that it is given, and heals."""
+"""This module defines the faults of a chaos test. Each lasts a given time, and is then undone."""
 
 import time
 from dataclasses import dataclass
@@ -13,49 +13,58 @@ PATIENCE = 600
 
 @dataclass(frozen=True)
 class Fault:
+    """This class is one fault. Calling `inject` with a number of seconds causes it."""
+
     name: str
-    victim: str  # two faults at once have different ones
-    happen: object
+    victim: str  # Two simultaneous faults never have the same victim.
+    inject: object
 
 
 def faults_of(hub, disk):
-    found = []
+    """Return every fault that can be injected into this cluster."""
+    faults = []
     for name, replicas in hub.replicas.items():
-        found.append(Fault(f"SIGKILL {name}", name, partial(_kill, replicas)))
+        faults.append(Fault(f"SIGKILL {name}", name, partial(_kill, replicas)))
         if len(replicas) > 1:
-            found.append(Fault(f"restart each {name} in turn", name, partial(_roll, replicas)))
+            faults.append(
+                Fault(f"restart each {name} in turn", name, partial(_restart_each, replicas))
+            )
     for name, server in hub.servers.items():
-        found.append(Fault(f"SIGKILL {name}", name, partial(_kill, [server])))
-        found.append(Fault(f"freeze {name}", name, partial(_freeze, server)))
+        faults.append(Fault(f"SIGKILL {name}", name, partial(_kill, [server])))
+        faults.append(Fault(f"freeze {name}", name, partial(_freeze, server)))
     return [
-        *found,
-        Fault("empty Redis", "Redis", partial(_empty, hub.servers["Redis"])),
+        *faults,
+        Fault("empty Redis", "Redis", partial(_flush_redis, hub.servers["Redis"])),
         Fault("fill the blob disk", "disk", partial(_fill, hub, disk)),
-        Fault("cut images", "door", partial(_cut, hub.door, "images_to_cut")),
-        Fault("cut answers", "door", partial(_cut, hub.door, "answers_to_cut")),
+        Fault("cut images", "balancer", partial(_cut, hub.dicom_balancer, "images_to_cut")),
+        Fault("cut responses", "balancer", partial(_cut, hub.dicom_balancer, "responses_to_cut")),
     ]
 
 
-def rounds(faults, number, chance):
-    """Every fault comes before any comes again, and about one in four joins the one before."""
-    found = []
-    while sum(map(len, found)) < number:
-        for fault in chance.sample(faults, len(faults)):
-            may_join = found and len(found[-1]) == 1 and found[-1][0].victim != fault.victim
-            if may_join and chance.random() < 0.3:
-                found[-1].append(fault)
+def rounds(faults, number, rng):
+    """Return rounds of one or two faults, with at least `number` faults in all.
+
+    Every fault is used before any is repeated. About one in four joins the previous fault.
+    """
+    plan = []
+    while sum(map(len, plan)) < number:
+        for fault in rng.sample(faults, len(faults)):
+            may_join = plan and len(plan[-1]) == 1 and plan[-1][0].victim != fault.victim
+            if may_join and rng.random() < 0.3:
+                plan[-1].append(fault)
             else:
-                found.append([fault])
-    return found
+                plan.append([fault])
+    return plan
 
 
 def _kill(replicas, seconds):
-    replicas.append(victim := replicas.pop(0))  # another's turn next time
+    victim = replicas.pop(0)
+    replicas.append(victim)  # The next kill hits another replica.
     with victim.down():
         time.sleep(seconds)
 
 
-def _roll(replicas, _):
+def _restart_each(replicas, _):
     for each in replicas:
         assert each.stop() == 0, each.log[-3000:]
         each.start()
@@ -66,27 +75,27 @@ def _freeze(server, seconds):
         time.sleep(seconds)
 
 
-def _empty(server, _):
+def _flush_redis(server, _):
     with redis.Redis.from_url(server.url) as client:
         client.flushall()
 
 
 def _fill(hub, disk, seconds):
-    """Until a store, a step or a commitment has been refused for it."""
+    """Fill the disk until a gateway has refused a request, and then for `seconds` more."""
 
     def refusals():
         return sum(each.log.count("disk for blobs is full") for each in hub.replicas["gateway"])
 
-    def is_felt():
-        take_the_rest()
+    def has_refused():
+        use_free_space()
         return refusals() > before
 
     before = refusals()
-    with disk.filling() as take_the_rest:
-        wait_until(is_felt, PATIENCE)
+    with disk.filling() as use_free_space:
+        wait_until(has_refused, PATIENCE)
         time.sleep(seconds)
 
 
-def _cut(door, what, _):
-    setattr(door, what, 3)
-    wait_until(lambda: not getattr(door, what), PATIENCE)
+def _cut(balancer, counter, _):
+    setattr(balancer, counter, 3)
+    wait_until(lambda: not getattr(balancer, counter), PATIENCE)

@@ -1,7 +1,7 @@
-"""Start `dimsehub` by forking a process that has done its imports.
+"""This module starts `dimsehub` by forking a server process that has done its imports.
 
 The tests run it a thousand times, and the imports would take half of their time. Each is still a
-process of its own, which can be frozen and killed. Anything but a plain test gets the real command.
+process of its own, which can be frozen and killed. Other callers get the real command.
 """
 
 import atexit
@@ -23,18 +23,18 @@ from pathlib import Path
 
 DIMSEHUB = Path(sys.executable).with_name("dimsehub")
 _PACKAGES = "cli gateway storage commitment worklist print media console emulator"
-_READ_LATE = ("DIMSEHUB_", "XDG_", "PYTEST_")  # any other variable may count at start-up
+_READ_LATE = ("DIMSEHUB_", "XDG_", "PYTEST_")  # Other variables may be read during imports.
 _CLOCK = "PYTEST_HUB_CLOCK"  # clocks.VARIABLE; the parent process cannot import that package
 
-outside_tests = False  # for a run that restarts much, and measures nothing
+outside_tests = False  # Set by a run that restarts many processes, and measures no time.
 
 
 def start(command, stdout, stderr, env=None, **options):
-    """As Popen, with no input and with files for the output."""
+    """Start a process like `Popen`, by forking if possible. `stdout` and `stderr` are files."""
     changed = (name for name, value in (env or {}).items() if os.environ.get(name) != value)
-    is_plain = command[0] == str(DIMSEHUB) and not options
-    is_plain = is_plain and all(name.startswith(_READ_LATE) for name in changed)
-    if is_plain and (outside_tests or "PYTEST_CURRENT_TEST" in os.environ):
+    can_fork = command[0] == str(DIMSEHUB) and not options
+    can_fork = can_fork and all(name.startswith(_READ_LATE) for name in changed)
+    if can_fork and (outside_tests or "PYTEST_CURRENT_TEST" in os.environ):
         return Forked(command, stdout, stderr, env or os.environ)
     assert _CLOCK not in (env or {}), "only a forked hub, with no wrapper, can have its own clock"
     files = {"stdin": subprocess.DEVNULL, "stdout": stdout, "stderr": stderr}
@@ -42,19 +42,21 @@ def start(command, stdout, stderr, env=None, **options):
 
 
 class Forked:
+    """This class controls a forked `dimsehub` process, with the interface of `Popen`."""
+
     def __init__(self, command, stdout, stderr, env):
         self.args, self.returncode = command, None
-        self._news, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
+        self._status_socket, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
         with theirs:
-            order = json.dumps([command, dict(env), str(Path.cwd())]).encode()
+            request = json.dumps([command, dict(env), str(Path.cwd())]).encode()
             socket.send_fds(
-                _parent(), [order], [each.fileno() for each in (theirs, stdout, stderr)]
+                _fork_server(), [request], [each.fileno() for each in (theirs, stdout, stderr)]
             )
-        self.pid = int(self._news.recv(32))
+        self.pid = int(self._status_socket.recv(32))
 
     def poll(self, within=0):
-        if self.returncode is None and select.select([self._news], [], [], within)[0]:
-            self.returncode = int(self._news.recv(32, socket.MSG_PEEK))
+        if self.returncode is None and select.select([self._status_socket], [], [], within)[0]:
+            self.returncode = int(self._status_socket.recv(32, socket.MSG_PEEK))
         return self.returncode
 
     def wait(self, timeout=None):
@@ -74,12 +76,12 @@ class Forked:
         self.send_signal(signal.SIGKILL)
 
     def __del__(self):
-        self._news.close()
+        self._status_socket.close()
 
 
 @cache
-def _parent():
-    """It ends when this process does."""
+def _fork_server():
+    """Start the fork server, and return the socket to it. The server ends with this process."""
     ours, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
     with theirs:
         command = [sys.executable, "-P", __file__]
@@ -100,13 +102,16 @@ def _import_all():
     gc.freeze()
 
 
-def _next_order():
-    """Returns only in a new process. Its parent stays to report how it ends."""
-    orders = socket.socket(fileno=0)
+def _serve_forks():
+    """Serve fork requests. Only a new process returns, with its command, variables and folder.
+
+    An intermediate process stays behind, to report the new process's ID and exit status.
+    """
+    requests = socket.socket(fileno=0)
     signal.signal(signal.SIGCHLD, signal.SIG_IGN)
     while True:
-        order, files, *_ = socket.recv_fds(orders, 1 << 17, 3)
-        if not order:
+        request, files, *_ = socket.recv_fds(requests, 1 << 17, 3)
+        if not request:
             sys.exit()
         if not os.fork():
             break
@@ -118,12 +123,12 @@ def _next_order():
             os.write(files[0], b"%d" % pid)
             os.write(files[0], b"%d" % os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1]))
         os._exit(0)
-    orders.detach()
+    requests.detach()
     for number, file in enumerate([os.open(os.devnull, os.O_RDONLY), *files[1:]]):
         os.dup2(file, number)
         os.close(file)
     os.close(files[0])
-    return json.loads(order)
+    return json.loads(request)
 
 
 def _run(command, env, folder):
@@ -137,14 +142,14 @@ def _run(command, env, folder):
         runpy.run_path(str(Path(__file__).with_name("clocks.py")))["follow"](clock)
     try:
         main()
-    except SystemExit as ending:
-        if isinstance(ending.code, int) and threading.active_count() == 1:
+    except SystemExit as exit_request:
+        if isinstance(exit_request.code, int) and threading.active_count() == 1:
             atexit._run_exitfuncs()
             sys.stdout.flush()
-            os._exit(ending.code)  # taking the modules apart would cost more than the command did
+            os._exit(exit_request.code)  # A normal exit would take longer than the command.
         raise
 
 
 if __name__ == "__main__":
     _import_all()
-    _run(*_next_order())
+    _run(*_serve_forks())

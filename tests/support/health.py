@@ -1,4 +1,4 @@
-"""What a hub says about its own health, and damage to give it something to say."""
+"""This module reads a hub's health checks, and damages files to make those checks fail."""
 
 import sqlite3
 from contextlib import closing
@@ -8,7 +8,7 @@ from tests.support.servers import http
 
 
 def failing_check(service, name):
-    """The check's result in /readyz, once it fails."""
+    """Wait until a check in /readyz fails, and return its message."""
 
     def failure():
         response = http.get(f"{service.url}/readyz")
@@ -24,7 +24,7 @@ def passes_the_kubernetes_probe(service):
 
 
 def attention_for(hub, check):
-    """The causes that Needs attention gives for a check."""
+    """Return the causes that Needs attention shows for a health check."""
     (overview,) = hub.console.call("console/overview")
     return [each["cause"] for each in overview["attention"] if f'"{check}"' in each["what"]]
 

@@ -1,4 +1,4 @@
-"""The hub as users run it: `dimsehub up`, or one `dimsehub serve` for each service."""
+"""This module starts hubs as users do: with `dimsehub up`, or `dimsehub serve` for each service."""
 
 import json
 import os
@@ -18,7 +18,7 @@ DIMSEHUB = forking.DIMSEHUB
 TOKEN = "a-token-for-the-tests"
 SERVICES = ("gateway", "storage", "commitment")
 MORE_SERVICES = ("worklist", "print", "media", "console")
-# The service that answers each command in a cluster; a gateway answers the rest.
+# The service that handles each command in a cluster. A gateway handles the others.
 OWNERS = dict.fromkeys(("verify", "reindex", "jobs", "studies"), "storage")
 OWNERS |= {
     "commitments": "commitment",
@@ -32,10 +32,12 @@ OWNERS |= {"console": "console", "dose": "storage", "conflicts": "storage", "rev
 
 
 def environment(**variables):
+    """Return this process's environment without its DIMSEHUB_ variables, plus these variables."""
     return {k: v for k, v in os.environ.items() if not k.startswith("DIMSEHUB_")} | variables
 
 
 def dimsehub(*arguments, **variables):
+    """Run a `dimsehub` command to its end, and return the `CompletedProcess`."""
     variables.setdefault("XDG_DATA_HOME", "/nonexistent")
     command = [*map(str, (DIMSEHUB, *arguments))]
     with tempfile.TemporaryFile("w+") as stdout, tempfile.TemporaryFile("w+") as stderr:
@@ -50,12 +52,14 @@ def dimsehub(*arguments, **variables):
 
 
 def inline(value):
+    """Return a value as inline TOML."""
     if isinstance(value, dict):
         return "{" + ", ".join(f"{json.dumps(k)} = {inline(v)}" for k, v in value.items()) + "}"
     return f"[{', '.join(map(inline, value))}]" if isinstance(value, list) else json.dumps(value)
 
 
 def toml(settings, above=()):
+    """Return nested settings as TOML. `above` is the path of the table that holds them."""
     tables = {key: value for key, value in settings.items() if isinstance(value, dict)}
     lines = [f"[{'.'.join(map(json.dumps, above))}]"] if above else []
     lines += [
@@ -65,6 +69,7 @@ def toml(settings, above=()):
 
 
 def merged(base, changes):
+    """Return `base` with `changes` merged into it at every depth."""
     return base | {
         key: merged(base.get(key, {}), value) if isinstance(value, dict) else value
         for key, value in changes.items()
@@ -77,18 +82,22 @@ def is_ready(url):
 
 
 class Service(Process):
+    """This class is one hub process, with its HTTP API."""
+
     def __init__(self, command, log_path, **variables):
         port = free_port()
         self.url = f"http://127.0.0.1:{port}"
         env = environment(DIMSEHUB_HTTP__PORT=str(port), **variables)
         super().__init__(command, log_path, lambda: is_ready(self.url), env=env)
 
-    def call(self, path, question=None):
+    def call(self, path, request=None):
+        """Call a route of the API, and return all the objects in its response."""
         headers = {"Authorization": f"Bearer {TOKEN}"}
-        response = http.post(f"{self.url}/api/v1/{path}", json=question or {}, headers=headers)
+        response = http.post(f"{self.url}/api/v1/{path}", json=request or {}, headers=headers)
         return [json.loads(line) for line in response.raise_for_status().text.split("\n") if line]
 
     def metric(self, name, **labels):
+        """Return the sum of the metric's samples that have these labels."""
         families = text_string_to_metric_families(http.get(f"{self.url}/metrics").text)
         samples = [sample for family in families for sample in family.samples]
         return sum(
@@ -97,10 +106,12 @@ class Service(Process):
 
 
 class Hub:
+    """This is the base class of a test hub. `with` starts its processes, and then kills them."""
+
     title = "DIMSEHUB"
 
     def __init__(self, folder, settings, clock=None):
-        """With a `clock`, its time is off by that many seconds, and `self.clock` changes that."""
+        """`clock` makes the hub's clock fast by that many seconds. `self.clock` can change it."""
         marks.require("hub")
         self.folder, self.port = folder, free_port()
         self.clock = None if clock is None else Clock(folder / "clock", clock)
@@ -174,6 +185,7 @@ class Hub:
         return self
 
     def configure(self, changes):
+        """Merge the changes into the settings file. This does not wait for a reload."""
         self.settings = merged(self.settings, changes)
         self.config.write_text(toml(self.settings))
 
@@ -182,6 +194,8 @@ class Hub:
 
 
 class EmbeddedHub(Hub):
+    """This hub runs all services in one process. `wrapper` is a prefix for its command."""
+
     def __init__(self, folder, settings=None, wrapper=(), clock=None):
         super().__init__(folder, settings or {}, clock)
         self.data = folder / "data"
@@ -196,10 +210,13 @@ class EmbeddedHub(Hub):
         (self.data / "reserve").unlink(missing_ok=True)  # pytest keeps hundreds of these folders
 
     def cli(self, *arguments):
+        """Run a `dimsehub` command against this hub."""
         return dimsehub(*arguments, DIMSEHUB_DATA=str(self.data))
 
 
 class ClusterHub(Hub):
+    """This hub runs each service in its own process, on Kafka, Redis and PostgreSQL."""
+
     def __init__(self, folder, kafka, redis, postgres, settings=None, more_services=(), clock=None):
         marks.require("cluster")
         servers = {
@@ -215,10 +232,12 @@ class ClusterHub(Hub):
         self.configure({"services": {name: each.url for name, each in self.services.items()}})
 
     def replica(self, name, **variables):
+        """Return a new process for the service, which has not been started."""
         command = [DIMSEHUB, "serve", name, "--config", self.config]
         variables = self.variables | variables
         return Service(command, self.folder / f"{name}-{unique_name()}.log", **variables)
 
     def cli(self, *arguments):
+        """Run a `dimsehub` command against the service that handles it."""
         service = self.services[OWNERS.get(arguments[0], "gateway")]
         return dimsehub(*arguments, DIMSEHUB_URL=service.url, DIMSEHUB_TOKEN=TOKEN)

@@ -1,4 +1,4 @@
-"""Install the servers and tools that the tests run against. What is there already is left alone."""
+"""This script installs the servers and tools that the tests need, unless they are present."""
 
 import json
 import os
@@ -49,6 +49,7 @@ COPY_JARS = f"{COPY_JAR}-dependencies"
 
 
 def run(*command):
+    """Run a command, print its output if it fails, and return whether it succeeded."""
     result = subprocess.run(command, capture_output=True, text=True, stdin=subprocess.DEVNULL)
     if result.returncode:
         print(f"{' '.join(map(str, command))} failed:\n{(result.stdout + result.stderr)[-2000:]}")
@@ -56,6 +57,7 @@ def run(*command):
 
 
 def missing():
+    """Return the Debian packages that still have to be installed."""
     return [package for package, find in DEBIAN_PACKAGES.items() if not find()]
 
 
@@ -84,6 +86,7 @@ def install_wheel(wheel):
 
 
 def install_from_go():
+    """Build the reader of deployment files, and fetch the custom resource definitions."""
     if not programs.go():
         install_wheel(GO_WHEEL)
     if not (go := programs.go()):
@@ -115,15 +118,17 @@ def install_servers():
 
 
 def main():
-    with ThreadPoolExecutor() as beside:  # apt and Maven leave a core idle
-        built = None if all(map(Path.exists, FROM_GO)) else beside.submit(install_from_go)
+    with ThreadPoolExecutor() as threads:  # apt and Maven leave a core idle
+        built = None if all(map(Path.exists, FROM_GO)) else threads.submit(install_from_go)
         install_servers()
     if built:
         built.result()
     unfetched = [f"{name} (which Maven fetches)" for name, p in FETCHED.items() if not p.exists()]
     unfetched += [f"{path.name} (which needs Go)" for path in FROM_GO if not path.exists()]
-    if lacking := missing() + unfetched:
-        print(f"Could not install: {', '.join(lacking)}. Debian packages need apt-get and root.")
+    if unavailable := missing() + unfetched:
+        print(
+            f"Could not install: {', '.join(unavailable)}. Debian packages need apt-get and root."
+        )
         print("The tests that need them are left out, and listed at the end.")
         return os.environ.get("CI") == "true"
     return 0

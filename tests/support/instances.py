@@ -1,4 +1,4 @@
-"""Made-up instances, and the files that ship with pydicom. All encoding here is pydicom's."""
+"""This module makes synthetic instances, and finds sample files. Only pydicom encodes here."""
 
 import io
 import os
@@ -21,16 +21,16 @@ def new_uid():
 
 
 def dataset(**values):
-    """A list of dicts becomes a sequence."""
-    made = Dataset()
+    """Return a data set with these attributes. A list of dicts becomes a sequence."""
+    data_set = Dataset()
     for keyword, value in values.items():
         is_sequence = isinstance(value, list) and all(isinstance(item, dict) for item in value)
-        setattr(made, keyword, [dataset(**item) for item in value] if is_sequence else value)
-    return made
+        setattr(data_set, keyword, [dataset(**item) for item in value] if is_sequence else value)
+    return data_set
 
 
 def instance(syntax=uid.ExplicitVRLittleEndian, side=8, **values):
-    """A CT image of a new patient. A value of None leaves the attribute out."""
+    """Return a CT image of a new patient. A value of None leaves the attribute out."""
     defaults = {
         "SOPClassUID": uid.CTImageStorage,
         "SOPInstanceUID": new_uid(),
@@ -55,16 +55,16 @@ def instance(syntax=uid.ExplicitVRLittleEndian, side=8, **values):
         "PixelRepresentation": 0,
         "PixelData": random.randbytes(side * side * 2),
     }
-    made = dataset(**{k: v for k, v in (defaults | values).items() if v is not None})
-    if "PixelData" in made:
-        made["PixelData"].VR = "OW" if made.BitsAllocated > 8 else "OB"
-    made.file_meta = FileMetaDataset()
-    made.file_meta.TransferSyntaxUID = syntax
-    return made
+    data_set = dataset(**{k: v for k, v in (defaults | values).items() if v is not None})
+    if "PixelData" in data_set:
+        data_set["PixelData"].VR = "OW" if data_set.BitsAllocated > 8 else "OB"
+    data_set.file_meta = FileMetaDataset()
+    data_set.file_meta.TransferSyntaxUID = syntax
+    return data_set
 
 
 def study(count, **values):
-    """One series of one patient."""
+    """Return `count` images in one series of a new patient."""
     first = instance(**values)
     shared = ("PatientID", "StudyInstanceUID", "SeriesInstanceUID", "AccessionNumber")
     same = {keyword: first.get(keyword) for keyword in shared} | values
@@ -72,6 +72,7 @@ def study(count, **values):
 
 
 def write(folder, instances):
+    """Write the instances as DICOM files, and return their paths."""
     folder.mkdir(parents=True, exist_ok=True)
     paths = [folder / f"{index:05}.dcm" for index in range(len(instances))]
     for path, each in zip(paths, instances, strict=True):
@@ -80,7 +81,7 @@ def write(folder, instances):
 
 
 def write_long_run(folder, size):
-    """A multi-frame image with `size` bytes of black, which take no room. With its study's UID."""
+    """Write a sparse multi-frame file of `size` pixel bytes. Return its path and study UID."""
     run = instance(side=1024, NumberOfFrames=size >> 21, PixelData=None)
     (path,) = write(folder, [run])
     with path.open("ab") as file:
@@ -89,13 +90,14 @@ def write_long_run(folder, size):
     return path, run.StudyInstanceUID
 
 
-def encoded(made, syntax=None):
-    syntax = uid.UID(syntax or made.file_meta.TransferSyntaxUID)
-    return encode(made, syntax.is_implicit_VR, syntax.is_little_endian, syntax.is_deflated)
+def encoded(data_set, syntax=None):
+    """Return the bytes of a data set, without File Meta Information."""
+    syntax = uid.UID(syntax or data_set.file_meta.TransferSyntaxUID)
+    return encode(data_set, syntax.is_implicit_VR, syntax.is_little_endian, syntax.is_deflated)
 
 
 def decoded(data, syntax):
-    """A data set's bytes as a pydicom data set whose pixels can be read."""
+    """Parse the bytes of a data set, so that pydicom can also decode its pixels."""
     meta = FileMetaDataset()
     meta.TransferSyntaxUID = syntax
     file = io.BytesIO(bytes(128) + b"DICM" + encode(meta, False, True) + data)
@@ -103,6 +105,7 @@ def decoded(data, syntax):
 
 
 def data_set_bytes(path):
+    """Return the bytes of a DICOM file that follow its File Meta Information."""
     return path.read_bytes()[split_dataset(path)[1] :]
 
 
@@ -120,12 +123,14 @@ def is_instance(path):
 
 
 def pydicom_instances():
+    """Return the paths of the intact instances that ship with pydicom."""
     cut_off_or_mislabelled = {"MR_truncated.dcm", "rtplan_truncated.dcm", "SC_rgb_jpeg.dcm"}
     paths = sorted([*PYDICOM_FILES.glob("*.dcm"), *CHARSET_FILES.glob("*.dcm")])
     return [path for path in paths if path.name not in cut_off_or_mislabelled and is_instance(path)]
 
 
 def vendor_folder():
+    """Return the folder in DIMSEHUB_SAMPLES, or skip the test if that is not set."""
     if not (folder := os.environ.get("DIMSEHUB_SAMPLES")):
         pytest.skip("set DIMSEHUB_SAMPLES to a folder of vendors' DICOM files to run this")
     return Path(folder)

@@ -1,4 +1,4 @@
-"""A cluster with replicas behind balancers, and `dimsehub load` as a process beside it."""
+"""This module has a cluster with replicas behind load balancers, and runs `dimsehub load` on it."""
 
 import asyncio
 import json
@@ -18,7 +18,7 @@ from tests.support.processes import Process, free_port
 
 
 class ReplicatedHub(ClusterHub):
-    """`counts` has the replicas of each service. Callers and services alike reach a balancer."""
+    """This cluster has `counts[name]` replicas of each service, behind load balancers."""
 
     def __init__(self, folder, kafka, redis, postgres, counts, settings=None):
         usual = {"kafka": {"partitions": 8}, "dicom": {"max_associations": 2000}}
@@ -29,11 +29,13 @@ class ReplicatedHub(ClusterHub):
         for gateway, port in zip(self.replicas["gateway"], self.dicom_ports, strict=True):
             gateway.options["env"]["DIMSEHUB_DICOM__PORT"] = str(port)
         self.services = {name: first for name, (first, *_) in self.replicas.items()}
-        self.door = Balancer(self.port, self.dicom_ports)
-        self._balancers, urls = [self.door], {name: e.url for name, e in self.services.items()}
+        self.dicom_balancer = Balancer(self.port, self.dicom_ports)
+        self._balancers = [self.dicom_balancer]
+        urls = {name: service.url for name, service in self.services.items()}
         for name in (name for name, n in counts.items() if n > 1):
             ports = [urlsplit(each.url).port for each in self.replicas[name]]
-            self._balancers.append(Balancer(port := free_port(), ports))
+            port = free_port()
+            self._balancers.append(Balancer(port, ports))
             urls[name] = f"http://127.0.0.1:{port}"
         self.configure({"services": urls})
 
@@ -44,10 +46,12 @@ class ReplicatedHub(ClusterHub):
                 self.network.run(each.start())
                 stack.callback(lambda each=each: self.network.run(each.stop()))
             stack.callback(super().__exit__)
-            for at in range(0, len(self.processes), 3):  # more at once only starve each other
-                for each in (some := self.processes[at : at + 3]):
+            # Starting more than three at once only makes them compete for the CPU.
+            for start in range(0, len(self.processes), 3):
+                batch = self.processes[start : start + 3]
+                for each in batch:
                     each.launch()
-                for each in some:
+                for each in batch:
                     each.wait_until_ready()
             self._stack = stack.pop_all()
         return self
@@ -65,24 +69,25 @@ class ReplicatedHub(ClusterHub):
             return cursor.fetchall() if cursor.description else None
 
     def undone(self):
-        """Whatever waits in a topic, an outbox or a queue, by its place."""
-        found = asyncio.run(self._lags())
-        boxes = "SELECT tablename FROM pg_tables WHERE tablename LIKE '%outbox'"
-        for (table,) in self.sql(boxes):
-            ((found[table],),) = self.sql(f"SELECT count(*) FROM {table}")
+        """Return how many items wait in each consumer group, outbox and queue."""
+        pending = asyncio.run(self._lags())
+        outboxes = "SELECT tablename FROM pg_tables WHERE tablename LIKE '%outbox'"
+        for (table,) in self.sql(outboxes):
+            ((pending[table],),) = self.sql(f"SELECT count(*) FROM {table}")
         for name in self.services.keys() & SERVICES_WITH_JOBS:
             for job in self.services[name].call(f"{name}/jobs", {"states": ["queued", "running"]}):
-                place = f"{name}: {job['kind']} for {job['queue']} ({job['reason']})"
-                found[place] = found.get(place, 0) + 1
-        return {place: number for place, number in found.items() if number}
+                where = f"{name}: {job['kind']} for {job['queue']} ({job['reason']})"
+                pending[where] = pending.get(where, 0) + 1
+        return {where: number for where, number in pending.items() if number}
 
     def given_up(self):
+        """Return all dead letters and failed jobs."""
         names = self.services.keys() & SERVICES_WITH_JOBS
         failed = (self.services[n].call(f"{n}/jobs", {"states": ["failed"]}) for n in names)
         return [*self.storage.call("events/dead-letters"), *(j for jobs in failed for j in jobs)]
 
     async def _lags(self):
-        """As Kafka tells them, not as the hub does."""
+        """Return the lag of each consumer group, from Kafka and not from the hub's metrics."""
         kafka, lags = self.settings["kafka"], {}
         admin = AIOKafkaAdminClient(bootstrap_servers=kafka["servers"])
         await admin.start()
@@ -90,26 +95,28 @@ class ReplicatedHub(ClusterHub):
             async with AIOKafkaConsumer(bootstrap_servers=kafka["servers"]) as consumer:
                 groups = [name for name, _ in await admin.list_consumer_groups()]
                 for group in (each for each in groups if each.startswith(kafka["prefix"])):
-                    done = await admin.list_consumer_group_offsets(group)
-                    topics = {each.topic for each in done}
-                    every = [
+                    committed = await admin.list_consumer_group_offsets(group)
+                    topics = {each.topic for each in committed}
+                    partitions = [
                         TopicPartition(t, n) for t in topics for n in range(kafka["partitions"])
                     ]
-                    ends = await consumer.end_offsets(every) if every else {}
-                    lags[group] = sum(ends.values()) - sum(each.offset for each in done.values())
+                    ends = await consumer.end_offsets(partitions) if partitions else {}
+                    lags[group] = sum(ends.values()) - sum(
+                        each.offset for each in committed.values()
+                    )
         finally:
             await admin.close()
         return lags
 
 
 def device_peers(titles):
-    """Settings for titles that share one port for their reports."""
+    """Return `[peers]` settings for AE titles that share one port for commitment reports."""
     port = free_port()
     return {title: {"host": "127.0.0.1", "port": port} for title in titles}
 
 
 class Load(Process):
-    """Its steps are audited in the hub's own tables."""
+    """This process runs `dimsehub load`. With `again`, it only repeats an earlier run's audit."""
 
     def __init__(self, hub, folder, *options, again=False):
         self.folder = folder
@@ -121,7 +128,7 @@ class Load(Process):
         self._read, self._instances = 0, 0
 
     def instances(self):
-        """Acknowledged, in exams that have ended and have their reports."""
+        """Return the number of acknowledged instances in the exams that have finished."""
         assert self.popen.poll() is None, f"the load ended:\n{self.log[-3000:]}"
         with (self.folder / "ledger.jsonl").open("rb") as ledger:
             ledger.seek(self._read)
@@ -131,9 +138,11 @@ class Load(Process):
         return self._instances
 
     def end_arrivals(self):
+        """Tell the load to start no more exams."""
         self.popen.send_signal(signal.SIGINT)
 
     def report(self, within):
+        """Wait up to `within` seconds for the load to end, and return its report."""
         code = self.popen.wait(within)
         assert "The report is" in self.log[-3000:], self.log[-3000:]
         report = json.loads((self.folder / "report.json").read_text())

@@ -1,4 +1,4 @@
-"""The marks that say what a test needs. CONTRIBUTING.md describes them."""
+"""This module sets and checks the marks that say what a test needs. See CONTRIBUTING.md."""
 
 import pytest
 

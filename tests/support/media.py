@@ -1,4 +1,4 @@
-"""File-sets made without a hub, and the independent tools that check them."""
+"""This module creates file-sets without a hub, and checks them with independent tools."""
 
 import subprocess
 from dataclasses import replace
@@ -27,6 +27,7 @@ PLANTED_VALUES = (PLANTED, "7654321", "19640229", "20170613", "1.2.826.0.1.999")
 
 
 def tool(name, *arguments, check=True):
+    """Run a program, and return its output and its error output."""
     command = [need(on_path(name), name), *map(str, arguments)]
     result = subprocess.run(command, capture_output=True, errors="replace")
     assert result.returncode == 0 or not check, result.stdout + result.stderr
@@ -34,18 +35,20 @@ def tool(name, *arguments, check=True):
 
 
 def errors_in(path):
-    said = tool("dciodvfy", path, check=False)
-    return [line for line in said.splitlines() if line.startswith(("Error", "Abort"))]
+    """Return the errors that dciodvfy reports for a file."""
+    output = tool("dciodvfy", path, check=False)
+    return [line for line in output.splitlines() if line.startswith(("Error", "Abort"))]
 
 
 def extracted(image, folder):
+    """Extract an ISO image into the folder with xorriso, and return the folder."""
     tool("xorriso", "-osirrox", "on", "-indev", image, "-extract", "/", folder)
     tool("chmod", "-R", "u+w", folder)
     return folder
 
 
 def read_file_set(folder):
-    """Each instance that pydicom finds through the DICOMDIR, by its UID."""
+    """Return each instance that pydicom finds through the DICOMDIR, by its UID."""
     file_set = FileSet()
     file_set.load(folder / "DICOMDIR", raise_orphans=True)
     found = {each.SOPInstanceUID: each.load() for each in file_set}
@@ -55,6 +58,7 @@ def read_file_set(folder):
 
 
 def made_by_dcmtk(folder, instances):
+    """Write the instances as a file-set with dcmmkdir, and return the folder."""
     for number, path in enumerate(write(folder / "IMAGES", instances)):
         path.rename(path.with_name(f"IM{number}"))
     dcmtk.run("dcmmkdir", "+r", "+id", folder, "+D", folder / "DICOMDIR", "IMAGES")
@@ -63,17 +67,19 @@ def made_by_dcmtk(folder, instances):
 
 
 def files_in(folder):
+    """Return the bytes of each file below the folder, by its relative path."""
     paths = (path for path in sorted(folder.rglob("*")) if path.is_file())
     return {str(path.relative_to(folder)): path.read_bytes() for path in paths}
 
 
 def planted_in(data, values=PLANTED_VALUES):
+    """Return the planted identifiers that occur in the bytes, in ASCII or UTF-16."""
     spellings = (v.encode(coding) for v in values for coding in ("ascii", "utf-16-be"))
     return [each for each in spellings if each.lower() in data.lower()]
 
 
 def identified(**values):
-    """An image with identifiers planted where the standard expects them, and where it does not."""
+    """Return an image with identifiers planted in both usual and unusual attributes."""
     person = {"PersonName": f"{PLANTED}^Deep", "Date": "20170613", "UID": "1.2.826.0.1.999.9"}
     request = {"RequestedProcedureID": "7654321", "ContentSequence": [person]}
     source = {
@@ -106,17 +112,20 @@ def identified(**values):
 
 
 class Mastered:
-    def __init__(self, folder, instances, media=None, **wish):
+    """This class prepares the volumes of an export, as the media service would."""
+
+    def __init__(self, folder, instances, media=None, **request):
         self.blobs, arrivals = FolderBlobs(folder / "blobs"), ArrivalClock()
-        self.copies = [self._keep(each, arrivals.now()) for each in instances]
+        self.copies = [self._store(each, arrivals.now()) for each in instances]
         settings = Settings(deidentification={"secret": SECRET}, media=media or {})
-        order = Order(new_id().hex[:12], ExportRequest(**wish), "", 0, "")
-        work = Preparation(order, settings, self.blobs, TextRenderer(None))
-        list(work.run(self.copies))
-        order, self.contents = replace(order, spool=work.spool_key), work.contents
-        self.volumes = [PreparedVolume(order, volume, self.blobs) for volume in work.volumes]
+        order = Order(new_id().hex[:12], ExportRequest(**request), "", 0, "")
+        preparation = Preparation(order, settings, self.blobs, TextRenderer(None))
+        list(preparation.run(self.copies))
+        order, self.contents = replace(order, spool=preparation.spool_key), preparation.contents
+        self.volumes = [PreparedVolume(order, volume, self.blobs) for volume in preparation.volumes]
 
     def steps_to(self, folder, number=0):
+        """Return the generator that writes a volume into a folder, one step at a time."""
         return self.volumes[number].into_folder(folder, TextRenderer(None))
 
     def to_folder(self, folder, number=0):
@@ -124,13 +133,16 @@ class Mastered:
         return folder
 
     def to_file(self, path, number=0):
+        """Write a volume as an ISO image or a ZIP file, depending on the suffix."""
         volume = self.volumes[number]
         chunks, length = volume.as_iso() if path.suffix == ".iso" else volume.as_zip()
         assert length in (0, path.write_bytes(b"".join(chunks)))
         return path
 
-    def _keep(self, given, now):
-        made = pydicom.dcmread(given) if isinstance(given, Path) else given
-        meta = FileMeta(made.SOPClassUID, made.SOPInstanceUID, made.file_meta.TransferSyntaxUID)
-        data = data_set_bytes(given) if isinstance(given, Path) else encoded(given)
+    def _store(self, source, now):
+        data_set = pydicom.dcmread(source) if isinstance(source, Path) else source
+        meta = FileMeta(
+            data_set.SOPClassUID, data_set.SOPInstanceUID, data_set.file_meta.TransferSyntaxUID
+        )
+        data = data_set_bytes(source) if isinstance(source, Path) else encoded(source)
         return Intake(self.blobs, meta, now).finish(data).instance

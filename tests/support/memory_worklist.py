@@ -1,4 +1,4 @@
-"""The worklist's orders in a database in memory, with no hub around them."""
+"""This module runs the worklist's order logic on an in-memory database, without a hub."""
 
 import copy
 from types import SimpleNamespace
@@ -25,22 +25,24 @@ _ENGINE = sa.create_engine("sqlite://", poolclass=sa.NullPool)
 
 
 class MemoryWorklist:
+    """This class is an empty worklist, into which a test imports or places orders."""
+
     def __init__(self):
         self.db = _ENGINE.connect()
         tables.metadata.create_all(self.db)
         port = SimpleNamespace(insert=sqlite.insert, lock=lambda *_: None)
-        source, outbox = (
-            SimpleNamespace(current=Settings()),
-            Outbox(tables.outbox, port, None, None),
-        )
+        source = SimpleNamespace(current=Settings())
+        outbox = Outbox(tables.outbox, port, None, None)
         self.outbox = outbox
         self.repository = OrderRepository(source, JobStore(tables.jobs, port), outbox, None)
 
     def take(self, *orders, intent=Intent.IMPORT, source="file"):
+        """Apply the orders as one batch, by default as an import from a file."""
         drafts = [Draft(f"row {n}", USUAL | copy.deepcopy(each)) for n, each in enumerate(orders)]
         return apply_batches(self.repository, [Batch(intent, source, drafts)], self.db)
 
     def place(self, *orders, intent=Intent.PLACE):
+        """Apply the orders as if they came through the API."""
         return self.take(*orders, intent=intent, source="api")
 
     def edit(self, order, **values):

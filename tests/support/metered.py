@@ -1,4 +1,4 @@
-"""Tables that count their work: SQLite's instructions, or the rows that PostgreSQL reads."""
+"""This module measures how much work a database does, without using a clock."""
 
 import sqlalchemy as sa
 
@@ -8,9 +8,14 @@ _ROWS_READ = sa.text(
 
 
 class Metered:
+    """This wrapper of the tables port counts SQLite instructions, or rows that PostgreSQL reads."""
+
     def __init__(self, tables, names):
         """In PostgreSQL, only the tables and indexes whose names contain `names` count."""
-        self._tables, self.lock, self.insert, self.work = tables, tables.lock, tables.insert, 0
+        self._tables = tables
+        self.lock = tables.lock
+        self.insert = tables.insert
+        self.work = 0
         self._rows_read = _ROWS_READ.bindparams(names=f"%{names}%")
 
     async def write(self, work):
@@ -20,14 +25,16 @@ class Metered:
 
     def _counted(self, work, db):
         if db.dialect.name == "postgresql":
-            before, result = db.scalar(self._rows_read), work(db)
+            before = db.scalar(self._rows_read)
+            result = work(db)
             self.work += int(db.scalar(self._rows_read) - before)
             return result
-        (driver := db.connection.driver_connection).set_progress_handler(self._step, 1)
+        driver = db.connection.driver_connection
+        driver.set_progress_handler(self._count_instruction, 1)
         try:
             return work(db)
         finally:
             driver.set_progress_handler(None, 1)
 
-    def _step(self):
+    def _count_instruction(self):
         self.work += 1

@@ -1,4 +1,4 @@
-"""Debian's Prometheus, with the configuration in deploy/prometheus."""
+"""This module runs a real Prometheus, with the configuration in deploy/prometheus."""
 
 import json
 import math
@@ -24,11 +24,13 @@ def promtool(*arguments, **options):
 
 
 def alerts():
+    """Return each alerting rule, by its name."""
     groups = yaml.safe_load((PROMETHEUS / "alerts.yml").read_text())["groups"]
     return {rule["alert"]: rule for group in groups for rule in group["rules"]}
 
 
 def panel_queries():
+    """Return each Grafana query, by its dashboard, panel title and reference ID."""
     return {
         (path.stem, panel["title"], target["refId"]): target["expr"]
         for path in (GRAFANA / "dashboards").iterdir()
@@ -38,13 +40,13 @@ def panel_queries():
 
 
 def configuration():
-    """With the rules where they are in this checkout."""
+    """Return prometheus.yml, with its paths pointing into this checkout."""
     text = (PROMETHEUS / "prometheus.yml").read_text()
     return yaml.safe_load(text.replace("/etc/prometheus", str(PROMETHEUS)))
 
 
 class Prometheus(Process):
-    """It is handed what DNS discovery would find, and scrapes each second."""
+    """This Prometheus scrapes a hub each second. Static targets replace its DNS discovery."""
 
     def __init__(self, hub):
         config, path = configuration(), hub.folder / "prometheus.yml"
@@ -69,12 +71,12 @@ class Prometheus(Process):
         super().__init__(command, hub.folder / "prometheus.log", self._is_ready)
 
     def get(self, path, **parameters):
-        answer = http.get(f"http://{self.address}/api/v1/{path}", params=parameters).json()
-        assert answer["status"] == "success", (parameters, answer)
-        return answer["data"]
+        response = http.get(f"http://{self.address}/api/v1/{path}", params=parameters).json()
+        assert response["status"] == "success", (parameters, response)
+        return response["data"]
 
     def labels_of(self, query):
-        """Of the series that it gives a number for."""
+        """Return the labels of each series for which the query gives a number."""
         found = self.get("query", query=query)["result"]
         return [each["metric"] for each in found if not math.isnan(float(each["value"][1]))]
 

@@ -1,4 +1,4 @@
-"""A name in each defined term of PS3.3 C.12.1.1.2, as Python's own codecs write it."""
+"""This module has a name in each character set of PS3.3 C.12.1.1.2, encoded by Python's codecs."""
 
 # Registration number, codec, the last bytes of its escape sequence (Table C.12-3), and a name.
 _SINGLE_BYTE = [
@@ -16,7 +16,7 @@ _SINGLE_BYTE = [
     (13, "shift_jis", b")I", "ﾔﾏﾀﾞ"),
 ]
 
-NAMES = [
+NAMES = [  # (Specific Character Set, name, encoded name)
     *((f"ISO_IR {number}", name, name.encode(codec)) for number, codec, _, name in _SINGLE_BYTE),
     *(
         (f"\\ISO 2022 IR {number}", name, b"\x1b" + escape + name.encode(codec))

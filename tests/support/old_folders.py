@@ -1,7 +1,8 @@
-"""Data folders as a release left them. `python -m tests.support.old_folders NAME [PYTHON]`.
+"""This script archives a data directory as a release leaves it, for the compatibility tests.
 
-PYTHON is one that has the release installed. Its hub is killed with a send queued and with events
-unhandled. Beside the folder goes what that release itself answers once it has opened it again.
+Run `python -m tests.support.old_folders NAME [PYTHON]`. PYTHON is an interpreter that has the
+release installed. The hub is killed with a queued send job and with unhandled events. The archive
+also holds the responses that the same release gives after it reopens the directory.
 """
 
 import hashlib
@@ -29,7 +30,7 @@ FOLDER = Path(__file__).parents[1] / "compatibility/folders"
 FOR_EVER = 10**9
 
 _KEYS = ("PatientName", "PatientID", "StudyInstanceUID", "AccessionNumber", "ModalitiesInStudy")
-_QUESTIONS = {
+_REQUESTS = {
     "storage/find": {"level": "IMAGE", "keys": dict.fromkeys((*_KEYS, "SOPInstanceUID"), "")},
     "console/audit": {"kinds": ["received", "study-deleted"]},
 }
@@ -37,23 +38,25 @@ _LISTS = (
     "storage/deletions storage/corrections storage/doses commitment/transactions worklist/orders "
     "worklist/steps print/films media/list console/tokens"
 )
-_QUESTIONS |= {route: {} for route in _LISTS.split()}
-# Prose may be reworded, and a print's outputs are jobs, which go a month after they have ended.
-_PASSING = {"reason", "notes", "message", "detail", "summary", "outputs"}
+_REQUESTS |= {route: {} for route in _LISTS.split()}
+# These fields are not compared. Text may be reworded, and a print's outputs expire after a month.
+_IGNORED_FIELDS = {"reason", "notes", "message", "detail", "summary", "outputs"}
 
 
 def hub_on(folder, pacs_port, settings=None, **options):
+    """Return a hub with the settings that the archived data directories were written with."""
     addresses = {"PACS": pacs_port, "CT1": free_port()}
-    usual = {
+    defaults = {
         "peers": {title: {"host": "127.0.0.1", "port": port} for title, port in addresses.items()},
         "routes": [{"to": ["PACS"], "when": {"StudyID": "ONWARD"}}],
         "commitment": {"expiry": FOR_EVER},
         "printers": {"DIMSEHUB": {"dpi": 72}},
     }
-    return EmbeddedHub(folder, usual | (settings or {}), **options)
+    return EmbeddedHub(folder, defaults | (settings or {}), **options)
 
 
 def unhandled(data):
+    """Return the consumer groups that have unhandled events in a data directory."""
     behind = """SELECT DISTINCT name FROM groups JOIN records USING (topic)
         WHERE records.position > groups.position"""
     with closing(sqlite3.connect(data / "events.db")) as db:
@@ -61,13 +64,16 @@ def unhandled(data):
 
 
 def answers(hub, routes):
-    return {route: _ask(hub, route, _QUESTIONS[route]) for route in routes}
+    """Return the hub's responses to the recorded requests, by route."""
+    return {route: _call_if_present(hub, route, _REQUESTS[route]) for route in routes}
 
 
 def common(ours, theirs):
-    """What two answers agree on. In a list, None stands for an item that they do not."""
+    """Return the parts in which two responses agree. In a list, None replaces a differing item."""
     if isinstance(ours, dict) and isinstance(theirs, dict):
-        shared = {key: common(ours[key], theirs[key]) for key in ours.keys() - _PASSING & {*theirs}}
+        shared = {
+            key: common(ours[key], theirs[key]) for key in ours.keys() - _IGNORED_FIELDS & {*theirs}
+        }
         return {key: value for key, value in shared.items() if value is not None}
     if isinstance(ours, list) and isinstance(theirs, list) and len(ours) == len(theirs):
         return list(map(common, ours, theirs))
@@ -78,10 +84,10 @@ def digest(data):
     return hashlib.sha256(data).hexdigest()
 
 
-def _ask(hub, route, question):
-    """None from a release that lacks the route."""
+def _call_if_present(hub, route, request):
+    """Make a call. Return None if the release lacks the route."""
     try:
-        return hub.gateway.call(route, question)
+        return hub.gateway.call(route, request)
     except httpx.HTTPStatusError as error:
         if error.response.status_code != 404:
             raise
@@ -95,7 +101,7 @@ def _exam(hub, **options):
 
 
 def _custody_cases(hub):
-    """Studies that an archive has committed, or sent to the hub, each with a history."""
+    """Store studies with different custody histories. Return each one's UID and digest."""
     waived, prior, renamed = (instance(StudyID=each) for each in ("WAIVED", "PRIOR", "RENAMED"))
     first = instance(StudyID="FIRST")
     second = instance(StudyID="SECOND", SOPInstanceUID=first.SOPInstanceUID)
@@ -122,6 +128,7 @@ def _custody_cases(hub):
 
 
 def _fill(hub):
+    """Give the hub data of every kind, and kill it. Return the values that the tests expect."""
     services = ("mpps", "storage", "commitment")
     today = {ordering.DATE: time.strftime("%Y%m%d"), "ScheduledStationAETitle": "CT1"}
     ordering.place(hub, ordering.order(**today))
@@ -133,16 +140,18 @@ def _fill(hub):
     peers.keep(hub, misnamed)
     hub.gateway.call("storage/delete-study", {"study": unwanted.StudyInstanceUID, "force": True})
     new_name = {"patient_id": misnamed.PatientID, "values": {"PatientName": "Phantom^Right"}}
-    _ask(hub, "storage/correct-patient", new_name)
-    _ask(hub, "media/export", {"studies": [misnamed.StudyInstanceUID], "previews": False})
-    added = _ask(hub, "console/add-token", {"name": "viewer", "role": "read"})
+    _call_if_present(hub, "storage/correct-patient", new_name)
+    _call_if_present(
+        hub, "media/export", {"studies": [misnamed.StudyInstanceUID], "previews": False}
+    )
+    added = _call_if_present(hub, "console/add-token", {"name": "viewer", "role": "read"})
     custody = _custody_cases(hub)
-    time.sleep(10)  # for the film, the medium and the audit trail
+    time.sleep(10)  # Let the film, the medium and the audit trail be written.
     wait_until(lambda: not unhandled(hub.data))
 
-    with ExitStack() as held:  # so that the services cannot follow the log
+    with ExitStack() as locks:  # Lock the databases, so that no service handles events.
         for path in {*hub.data.glob("*.db")} - {hub.data / "events.db"}:
-            held.enter_context(closing(sqlite3.connect(path))).execute("BEGIN IMMEDIATE")
+            locks.enter_context(closing(sqlite3.connect(path))).execute("BEGIN IMMEDIATE")
         peers.keep(hub, onward[2])
         _exam(hub, scenario=Scenario.UNSCHEDULED, only=services, max_wait=2)
         hub.gateway.kill()
@@ -154,11 +163,12 @@ def _fill(hub):
 
 
 def _reopened(data, folder, **options):
+    """Start a hub on a copy of the data directory, and return its responses."""
     shutil.copytree(data, folder / "data")
     with hub_on(folder, free_port(), **options) as hub:
         wait_until(lambda: not unhandled(hub.data))
         time.sleep(10)
-        return answers(hub, _QUESTIONS)
+        return answers(hub, _REQUESTS)
 
 
 def _without_owner(member):
@@ -168,13 +178,14 @@ def _without_owner(member):
 
 
 def write(name, scratch, **options):
+    """Create the archive for a release."""
     with hub_on(scratch, free_port(), **options) as hub:
         known = _fill(hub)
     (hub.data / "hub.json").unlink()  # it has this machine's paths
-    for path in hub.data.glob("*.db"):  # what a write-ahead log holds takes far less room there
+    for path in hub.data.glob("*.db"):  # A checkpoint makes the files much smaller.
         with closing(sqlite3.connect(path)) as db:
             db.execute("PRAGMA wal_checkpoint(TRUNCATE)")
-    # Opened twice, since the times and IDs that arise in opening it cannot be expected again.
+    # Open it twice, to leave out the times and IDs that differ with each opening.
     known["answers"] = common(*(_reopened(hub.data, scratch / n, **options) for n in "ab"))
     (scratch / "known.json").write_text(json.dumps(known, indent=1, sort_keys=True))
     with tarfile.open(FOLDER / f"{name}.tar.xz", "x:xz") as archive:

@@ -1,4 +1,4 @@
-"""Devices that ask for their worklist and report their steps, and a RIS, made of pynetdicom."""
+"""This module has the peers of the scheduled workflow: worklist and MPPS SCUs, a RIS, and HL7."""
 
 import socket
 import socketserver
@@ -23,32 +23,36 @@ STATUS = "PerformedProcedureStepStatus"
 
 
 def number():
+    """Return a unique string of 12 digits."""
     return new_uid()[-12:]
 
 
 def order(**values):
-    """Of a new patient. A value of None leaves the attribute out."""
-    usual = {"PatientID": number(), "PatientName": "Phantom^Water", "AccessionNumber": number()}
-    usual |= {"Modality": "CT", DATE: "20260102", TIME: "101500"}
-    return {keyword: value for keyword, value in (usual | values).items() if value is not None}
+    """Return the attributes of an order for a new patient. A value of None leaves one out."""
+    defaults = {"PatientID": number(), "PatientName": "Phantom^Water", "AccessionNumber": number()}
+    defaults |= {"Modality": "CT", DATE: "20260102", TIME: "101500"}
+    return {keyword: value for keyword, value in (defaults | values).items() if value is not None}
 
 
 def place(hub, *orders):
-    """Each order's attributes, as the hub has completed them."""
+    """Add the orders, and return the attributes of each as the hub has completed them."""
     return [each["attributes"] for each in hub.worklist.call("worklist/add", {"orders": orders})]
 
 
 def states(hub, **keys):
+    """Return the sorted states of the orders that match the keys."""
     return sorted(each["state"] for each in hub.worklist.call("worklist/orders", {"keys": keys}))
 
 
 def ask(hub, query, syntax=EXPLICIT, flags=(), calling="MODALITY"):
+    """Send a worklist C-FIND, and return each response as its status and its identifier."""
     negotiation = [extended(WORKLIST, *flags)] if flags else []
     with associated(hub, [(WORKLIST, [syntax])], calling, ext_neg=negotiation) as association:
         return list(association.send_c_find(query, WORKLIST))
 
 
 def worklist(hub, step=None, flags=(), calling="MODALITY", **keys):
+    """Return the matches of a worklist query. `step` has the keys of the scheduled step."""
     query = dataset(**keys | ({STEPS: [step]} if step is not None else {}))
     *pending, (final, _) = ask(hub, query, flags=flags, calling=calling)
     assert final.Status == 0, final
@@ -56,15 +60,16 @@ def worklist(hub, step=None, flags=(), calling="MODALITY", **keys):
 
 
 def creation(*orders, **values):
-    """The N-CREATE of a step that performs these orders."""
+    """Return the MPPS N-CREATE data set for performing these orders."""
     copied = ("StudyInstanceUID", "AccessionNumber", "RequestedProcedureID", STEP_ID)
-    usual = {keyword: orders[0].get(keyword, "") for keyword in ("PatientID", "PatientName")}
-    usual |= {STATUS: "IN PROGRESS", "Modality": "CT", "PerformedSeriesSequence": []}
+    defaults = {keyword: orders[0].get(keyword, "") for keyword in ("PatientID", "PatientName")}
+    defaults |= {STATUS: "IN PROGRESS", "Modality": "CT", "PerformedSeriesSequence": []}
     items = [{keyword: each.get(keyword, "") for keyword in copied} for each in orders]
-    return dataset(**usual | {"ScheduledStepAttributesSequence": items} | values)
+    return dataset(**defaults | {"ScheduledStepAttributesSequence": items} | values)
 
 
 def closing(images=(), status="COMPLETED", **values):
+    """Return the MPPS N-SET data set that ends the MPPS, and lists these images."""
     references = [
         {"ReferencedSOPClassUID": each.SOPClassUID, "ReferencedSOPInstanceUID": each.SOPInstanceUID}
         for each in images
@@ -74,6 +79,7 @@ def closing(images=(), status="COMPLETED", **values):
 
 
 def create(hub, attributes, uid=None, syntax=EXPLICIT, calling="MODALITY", expect=0):
+    """Send an MPPS N-CREATE, check its status, and return the SOP Instance UID."""
     uid = uid or new_uid()
     with associated(hub, [(MPPS, [syntax])], calling) as association:
         assert association.send_n_create(attributes, MPPS, uid)[0].Status == expect
@@ -81,34 +87,37 @@ def create(hub, attributes, uid=None, syntax=EXPLICIT, calling="MODALITY", expec
 
 
 def update(hub, uid, attributes, syntax=EXPLICIT, calling="MODALITY", expect=0):
+    """Send an MPPS N-SET, check its status, and return the response's status data set."""
     with associated(hub, [(MPPS, [syntax])], calling) as association:
-        answer = association.send_n_set(attributes, MPPS, uid)[0]
-    assert answer.Status == expect, answer
-    return answer
+        response = association.send_n_set(attributes, MPPS, uid)[0]
+    assert response.Status == expect, response
+    return response
 
 
 def step(hub, uid):
+    """Return the hub's comparison of an MPPS with its order and its images."""
     (found,) = hub.worklist.call("worklist/explain-step", {"id": uid})
     return found
 
 
 class Ris(Destination):
-    """An MPPS provider. `answer` is given each event and returns its status."""
+    """This MPPS SCP records what it accepts. `answer` returns the status for each event."""
 
     def __init__(self, title="RIS", port=None, syntaxes=(EXPLICIT, IMPLICIT), answer=lambda _: 0):
         super().__init__(title, port, [(MPPS, list(syntaxes))], answer)
         self.messages = []
 
     def more_handlers(self):
-        return [(evt.EVT_N_CREATE, self._take), (evt.EVT_N_SET, self._take)]
+        return [(evt.EVT_N_CREATE, self._on_message), (evt.EVT_N_SET, self._on_message)]
 
     def of(self, uid):
+        """Return each message about an MPPS, as its data set and its bytes."""
         return [(data, raw) for each, data, raw in self.messages if each == uid]
 
     def statuses(self, uid):
         return [data.get(STATUS) for data, _ in self.of(uid)]
 
-    def _take(self, event):
+    def _on_message(self, event):
         request, is_create = event.request, event.event is evt.EVT_N_CREATE
         if (status := self.answer(event)) == 0:
             uid = request.AffectedSOPInstanceUID if is_create else request.RequestedSOPInstanceUID
@@ -119,12 +128,17 @@ class Ris(Destination):
 
 
 def write_worklist_file(path, flat):
-    """With what DCMTK's provider insists on."""
-    own = ("Modality", STATION, DATE, TIME, STEP_ID, "ScheduledProcedureStepDescription")
+    """Write a DCMTK worklist file, and add the attributes that wlmscpfs requires."""
+    step_keywords = ("Modality", STATION, DATE, TIME, STEP_ID, "ScheduledProcedureStepDescription")
     flat = {STEP_ID: "1", "RequestedProcedureID": "1", "StudyInstanceUID": new_uid()} | flat
-    flat = {STATION: "CT1", own[-1]: "Step", "RequestedProcedureDescription": "Procedure"} | flat
+    flat = {
+        STATION: "CT1",
+        "ScheduledProcedureStepDescription": "Step",
+        "RequestedProcedureDescription": "Procedure",
+    } | flat
     item = dataset(
-        **{k: v for k, v in flat.items() if k not in own}, **{STEPS: [{k: flat[k] for k in own}]}
+        **{k: v for k, v in flat.items() if k not in step_keywords},
+        **{STEPS: [{k: flat[k] for k in step_keywords}]},
     )
     item.file_meta = FileMetaDataset()
     item.file_meta.TransferSyntaxUID = EXPLICIT
@@ -134,7 +148,7 @@ def write_worklist_file(path, flat):
 
 
 class Wlmscpfs(Process):
-    """DCMTK's worklist provider, for the files in `folder`. It cannot be bound to loopback."""
+    """This is DCMTK's worklist SCP, for the files in `folder`. It cannot be bound to loopback."""
 
     host = "127.0.0.1"
 
@@ -154,19 +168,23 @@ class Wlmscpfs(Process):
 
 
 def segment(name, **fields):
-    """Fields are named by their number, as in f3="…"."""
+    """Return an HL7 segment. Fields are named by their number, as in f3="…"."""
     numbered = {int(key[1:]): value for key, value in fields.items()}
     return "|".join([name, *(numbered.get(n, "") for n in range(1, max(numbered) + 1))])
 
 
 def message(*segments, kind="ORM^O01", version="2.3.1", charset="", control_id=None):
+    """Return an HL7 message with an MSH segment, followed by these segments."""
     header = (
         f"MSH|^~\\&|RIS|RAD|HUB|RAD|20260101120000||{kind}|{control_id or number()}|P|{version}"
     )
-    return "\r".join([header + f"||||||{charset}" * bool(charset), *segments]) + "\r"
+    if charset:
+        header += f"||||||{charset}"
+    return "\r".join([header, *segments]) + "\r"
 
 
 def orm(placer, control="NW", patient=None, name="Phantom^Water", start="202601021015", **options):
+    """Return an ORM^O01 message for a head CT, with identifiers derived from `placer`."""
     return message(
         segment("PID", f3=patient or f"P{placer}", f5=name),
         segment("ORC", f1=control, f2=placer, f7=f"^^^{start}"),
@@ -176,6 +194,7 @@ def orm(placer, control="NW", patient=None, name="Phantom^Water", start="2026010
 
 
 def read_block(connection):
+    """Read one MLLP block, and return its content."""
     data = b""
     while not data.endswith(b"\x1c\r"):
         if not (piece := connection.recv(65536)):
@@ -192,19 +211,20 @@ def hl7_connection(hub):
 
 
 def send_hl7(hub, text, encoding="utf_8"):
-    """The answer, as hl7apy reads it."""
+    """Send an HL7 message, and return the acknowledgement as hl7apy parses it."""
     with hl7_connection(hub) as connection:
         connection.sendall(b"\x0b" + text.encode(encoding) + b"\x1c\r")
         return parse_message(read_block(connection).decode(encoding), find_groups=False)
 
 
 def accepted(hub, text, encoding="utf_8"):
-    answer = send_hl7(hub, text, encoding)
-    assert answer.msa.msa_1.value == "AA", answer.to_er7()
+    """Send an HL7 message, and check that it is acknowledged with AA."""
+    acknowledgement = send_hl7(hub, text, encoding)
+    assert acknowledgement.msa.msa_1.value == "AA", acknowledgement.to_er7()
 
 
 class Hl7Receiver(socketserver.ThreadingTCPServer):
-    """Keeps the messages that it answers with AA."""
+    """This MLLP server records what it accepts. `answer` returns each acknowledgement code."""
 
     allow_reuse_address = daemon_threads = True
 
@@ -221,5 +241,5 @@ class Hl7Receiver(socketserver.ThreadingTCPServer):
         text = read_block(request).decode("latin_1")
         if (code := self.answer(text)) == "AA":
             self.messages.append(text)
-        answer = message(f"MSA|{code}|{text.split('|')[9]}", kind="ACK")
-        request.sendall(b"\x0b" + answer.encode() + b"\x1c\r")
+        acknowledgement = message(f"MSA|{code}|{text.split('|')[9]}", kind="ACK")
+        request.sendall(b"\x0b" + acknowledgement.encode() + b"\x1c\r")

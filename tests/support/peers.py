@@ -1,4 +1,4 @@
-"""The other side of an association, made of pynetdicom."""
+"""This module has the DICOM peers that talk to a hub in the tests, built on pynetdicom."""
 
 import socket
 import struct
@@ -33,12 +33,14 @@ NO_DELAY = (
 
 
 def extended(sop_class_uid, *flags):
+    """Return a SOP Class Extended Negotiation item, with one byte for each flag."""
     item = SOPClassExtendedNegotiation()
     item.sop_class_uid, item.service_class_application_information = sop_class_uid, bytes(flags)
     return item
 
 
 def window(invoked, performed):
+    """Return an Asynchronous Operations Window item."""
     item = AsynchronousOperationsWindowNegotiation()
     item.maximum_number_operations_invoked = invoked
     item.maximum_number_operations_performed = performed
@@ -47,7 +49,7 @@ def window(invoked, performed):
 
 @contextmanager
 def associated(hub, contexts, calling="MODALITY", called=None, handlers=(), **options):
-    """`contexts` are classes, or pairs of a class and its syntaxes."""
+    """Yield an association. Each context is a SOP class, or (SOP class, transfer syntaxes)."""
     ae = AE(calling)
     ae.dimse_timeout = ae.network_timeout = 90
     pairs = [each if isinstance(each, tuple) else (each, [EXPLICIT]) for each in contexts]
@@ -67,39 +69,48 @@ def associated(hub, contexts, calling="MODALITY", called=None, handlers=(), **op
 
 
 def _keep_responses_from_the_reactor(association):
-    """When requests follow closely on a busy machine, pynetdicom's reactor can wake late, take the
-    response that the caller is waiting for, and throw it away."""
-    take, is_idle = association.dimse.get_msg, association._reactor_checkpoint.is_set
-    association.dimse.get_msg = lambda block=False: (
-        take(block) if block or is_idle() else (None, None)
-    )
+    """Work around a race in pynetdicom.
+
+    When requests follow closely on a busy machine, its reactor can wake late, read the response
+    that the caller is waiting for, and discard it.
+    """
+    get_message = association.dimse.get_msg
+    is_idle = association._reactor_checkpoint.is_set
+
+    def get_message_unless_awaited(block=False):
+        return get_message(block) if block or is_idle() else (None, None)
+
+    association.dimse.get_msg = get_message_unless_awaited
 
 
 def store(hub, *instances, **options):
-    """The statuses."""
+    """Send the instances on one association, and return the status of each C-STORE."""
     kinds = {(each.SOPClassUID, each.file_meta.TransferSyntaxUID) for each in instances}
     with Wire(hub, [(kind, [syntax]) for kind, syntax in kinds], **options) as wire:
         return [wire.store(each).Status for each in instances]
 
 
 def keep(hub, *instances, **options):
+    """Send the instances, and check that each one is stored with success."""
     assert store(hub, *instances, **options) == [0] * len(instances)
 
 
 def ask(hub, level, model=FIND, flags=(), syntax=EXPLICIT, **keys):
-    """Every response to a C-FIND, as its status and its identifier."""
+    """Send a C-FIND, and return each response as its status and its identifier."""
     negotiation = [extended(model, *flags)] if flags else []
     with associated(hub, [(model, [syntax])], ext_neg=negotiation) as association:
         return list(association.send_c_find(dataset(QueryRetrieveLevel=level, **keys), model))
 
 
 def find(hub, level="STUDY", **more):
+    """Send a C-FIND that must succeed, and return the matches."""
     *pending, (final, _) = ask(hub, level, **more)
     assert final.Status == 0, final
     return [identifier for _, identifier in pending]
 
 
 def move(hub, destination, level="STUDY", model=MOVE, **keys):
+    """Send a C-MOVE, and return each response as its status and its identifier."""
     with associated(hub, [model], calling="VIEWER") as association:
         identifier = dataset(QueryRetrieveLevel=level, **keys)
         return list(association.send_c_move(identifier, destination, model, msg_id=77))
@@ -107,6 +118,8 @@ def move(hub, destination, level="STUDY", model=MOVE, **keys):
 
 @dataclass
 class Received:
+    """This class is one C-STORE request that a test peer has received."""
+
     uid: str
     syntax: str
     data: bytes
@@ -123,26 +136,41 @@ class Received:
 def get(
     hub, level="STUDY", offers=((CT, [EXPLICIT]),), roles=True, model=GET, calling="VIEWER", **keys
 ):
-    """The final response with its identifier, and what arrived."""
+    """Send a C-GET. Return the final response with its identifier, and the received instances."""
     received = []
-    handler = (evt.EVT_C_STORE, lambda event: received.append(Received.of(event)) or 0)
-    negotiation = [build_role(c, scp_role=True) for c in dict(offers)] if roles else []
-    with associated(hub, [model, *offers], calling, handlers=[handler], ext_neg=negotiation) as a:
-        responses = list(a.send_c_get(dataset(QueryRetrieveLevel=level, **keys), model))
+
+    def on_store(event):
+        received.append(Received.of(event))
+        return 0
+
+    handler = (evt.EVT_C_STORE, on_store)
+    negotiation = (
+        [build_role(storage_class, scp_role=True) for storage_class in dict(offers)]
+        if roles
+        else []
+    )
+    with associated(
+        hub, [model, *offers], calling, handlers=[handler], ext_neg=negotiation
+    ) as association:
+        responses = list(association.send_c_get(dataset(QueryRetrieveLevel=level, **keys), model))
     return responses[-1], received
 
 
 class Destination:
-    """A storage SCP. `answer` is given each event and returns its status."""
+    """This storage SCP records what it receives. `answer` returns the status for each event."""
 
     host = "127.0.0.1"
 
     def __init__(
         self, title="VIEWER", port=None, accepts=None, answer=lambda event: 0, max_pdu=16382
     ):
-        self.title, self.port, self.answer = title, port or free_port(), answer
+        self.title = title
+        self.port = port or free_port()
+        self.answer = answer
         self.address = f"{title}@{self.host}:{self.port}"
-        self.received, self.associations, self.pdus = [], 0, []
+        self.received = []
+        self.associations = 0
+        self.pdus = []
         self.ae = AE(title)
         self.ae.maximum_pdu_size = max_pdu
         for kind, syntaxes in accepts or [(CT, [EXPLICIT, IMPLICIT])]:
@@ -166,10 +194,11 @@ class Destination:
         self.ae.shutdown()
 
     def more_handlers(self):
+        """Return the pynetdicom event handlers that a subclass adds."""
         return []
 
     def as_peer(self, **settings):
-        """For the hub's [peers]."""
+        """Return this peer's entry for the hub's `[peers]` settings."""
         return {self.title: {"host": self.host, "port": self.port, **settings}}
 
     def uids(self):
@@ -184,6 +213,7 @@ class Destination:
 
 
 def association_request(contexts, calling="MODALITY", called="DIMSEHUB", max_pdu=16384, items=()):
+    """Return the bytes of an A-ASSOCIATE-RQ. The transfer syntaxes are not validated."""
     request = A_ASSOCIATE()
     request.application_context_name = "1.2.840.10008.3.1.1.1"
     request.calling_ae_title, request.called_ae_title = calling, called
@@ -198,7 +228,11 @@ def association_request(contexts, calling="MODALITY", called="DIMSEHUB", max_pdu
 
 
 class Wire:
-    """pynetdicom's encoders on a bare socket, for what its `AE` will not do."""
+    """This is an association on a bare socket, for what pynetdicom's `AE` refuses to send.
+
+    `answer` is the PDU that came in reply to the A-ASSOCIATE-RQ. `accepted` has the ID of each
+    accepted presentation context, by its SOP class and transfer syntax.
+    """
 
     def __init__(self, hub, contexts=((CT, [EXPLICIT]),), request=None, **options):
         self._use(socket.create_connection((hub.host, hub.port)))
@@ -225,20 +259,21 @@ class Wire:
 
     @classmethod
     def accepted_on(cls, listener, *items):
-        """The acceptor's side, which takes each context in its first syntax."""
-        wire = cls.__new__(cls)
-        wire._use(listener.accept()[0])
-        answer = wire.read_pdu().to_primitive()
-        answer.presentation_context_definition_results_list = (
-            answer.presentation_context_definition_list
+        """Accept an association, with the first transfer syntax of each presentation context."""
+        association = cls.__new__(cls)
+        association._use(listener.accept()[0])
+        reply = association.read_pdu().to_primitive()
+        reply.presentation_context_definition_results_list = (
+            reply.presentation_context_definition_list
         )
-        for context in answer.presentation_context_definition_list:
+        for context in reply.presentation_context_definition_list:
             context.result = 0
-        answer.user_information = [*answer.user_information[:2], *items]
-        wire.send(pdu.A_ASSOCIATE_AC(answer).encode())
-        return wire
+        reply.user_information = [*reply.user_information[:2], *items]
+        association.send(pdu.A_ASSOCIATE_AC(reply).encode())
+        return association
 
     def answer_store(self, request):
+        """Send a successful C-STORE response."""
         response = C_STORE()
         response.MessageIDBeingRespondedTo, response.Status = request.command_set.MessageID, 0
         self.send(*self.pdus(C_STORE_RSP(), response, request.context_id))
@@ -249,29 +284,35 @@ class Wire:
 
     @property
     def rejection(self):
+        """The result, source and reason of the A-ASSOCIATE-RJ."""
         return self.answer.result, self.answer.source, self.answer.reason_diagnostic
 
     def read_pdu(self):
-        """None once the hub has hung up."""
+        """Return the next PDU, or None if the other side has closed the connection."""
         if len(header := self._file.read(6)) < 6:
             return None
-        kind, length = struct.unpack(">BxL", header)
-        found = {number: each for each, number in pdu.PDU_TYPES.items()}[kind]()
-        found.decode(header + self._file.read(length))
-        self.longest_pdu = max(self.longest_pdu, length if kind == 4 else 0)
-        return found
+        pdu_type, length = struct.unpack(">BxL", header)
+        pdu_classes = {number: each for each, number in pdu.PDU_TYPES.items()}
+        received = pdu_classes[pdu_type]()
+        received.decode(header + self._file.read(length))
+        self.longest_pdu = max(self.longest_pdu, length if pdu_type == 4 else 0)
+        return received
 
     def pdus(self, message, primitive, context_id=1, max_pdu=16384):
+        """Encode a DIMSE message as P-DATA-TF PDUs."""
         message.primitive_to_message(primitive)
         return [pdu.P_DATA_TF(each).encode() for each in message.encode_msg(context_id, max_pdu)]
 
-    def store_pdus(self, made, data=None, message_id=1, max_pdu=16384, **changes):
+    def store_pdus(self, instance, data=None, message_id=1, max_pdu=16384, **changes):
+        """Encode a C-STORE. `data` replaces the data set, and `changes` alter the command."""
         request = C_STORE()
         request.MessageID, request.Priority = message_id, 0
-        request.AffectedSOPClassUID = made.get("SOPClassUID", CT)
-        request.AffectedSOPInstanceUID = made.get("SOPInstanceUID", "2.25.9")
-        request.DataSet = BytesIO(encoded(made) if data is None else data)
-        context_id = self.accepted[request.AffectedSOPClassUID, made.file_meta.TransferSyntaxUID]
+        request.AffectedSOPClassUID = instance.get("SOPClassUID", CT)
+        request.AffectedSOPInstanceUID = instance.get("SOPInstanceUID", "2.25.9")
+        request.DataSet = BytesIO(encoded(instance) if data is None else data)
+        context_id = self.accepted[
+            request.AffectedSOPClassUID, instance.file_meta.TransferSyntaxUID
+        ]
         for name, value in changes.items():
             setattr(request, name, value)
         return self.pdus(C_STORE_RQ(), request, context_id, max_pdu)
@@ -285,7 +326,7 @@ class Wire:
         self.socket.sendall(b"".join(pdus))
 
     def message(self):
-        """The next message. Its `command_set` and `data_set` are as they came."""
+        """Return the next DIMSE message, with its `command_set` and `data_set` as received."""
         message = DIMSEMessage()
         while True:
             found = self.read_pdu()
@@ -294,10 +335,12 @@ class Wire:
             if message.decode_msg(found.to_primitive()):
                 return message
 
-    def store(self, made, data=None, **more):
-        self.send(*self.store_pdus(made, data, **more))
+    def store(self, instance, data=None, **more):
+        """Send a C-STORE, and return the command set of the response."""
+        self.send(*self.store_pdus(instance, data, **more))
         return self.message().command_set
 
     def release(self):
+        """Send an A-RELEASE-RQ, and return the next PDU."""
         self.send(pdu.A_RELEASE_RQ().encode())
         return self.read_pdu()

@@ -1,4 +1,4 @@
-"""Made-up presentation states, overlays and DSA runs."""
+"""This module makes synthetic presentation states, overlays and DSA runs."""
 
 import numpy as np
 from pydicom import uid
@@ -12,12 +12,13 @@ VESSEL = np.s_[20:28, :]
 
 
 def reference(image, **more):
+    """Return a Referenced Image Sequence for the image."""
     named = {"ReferencedSOPClassUID": image.SOPClassUID}
     return [named | {"ReferencedSOPInstanceUID": image.SOPInstanceUID} | more]
 
 
 def area(top_left, bottom_right, **more):
-    """Corners are a column and a row, from 1."""
+    """Return a Displayed Area Selection Sequence. A corner is [column, row], counted from 1."""
     corners = {
         "DisplayedAreaTopLeftHandCorner": top_left,
         "DisplayedAreaBottomRightHandCorner": bottom_right,
@@ -28,9 +29,10 @@ def area(top_left, bottom_right, **more):
 
 
 def state_of(image, **values):
+    """Return a grayscale presentation state for the image."""
     same = ("PatientName", "PatientID", "StudyInstanceUID", "AccessionNumber")
     series = {"SeriesInstanceUID": image.SeriesInstanceUID}
-    usual = {
+    defaults = {
         "SOPClassUID": uid.GrayscaleSoftcopyPresentationStateStorage,
         "Modality": "PR",
         "SpecificCharacterSet": "ISO_IR 192",
@@ -43,12 +45,12 @@ def state_of(image, **values):
         "DisplayedAreaSelectionSequence": area([1, 1], [image.Columns, image.Rows]),
     }
     return instance(
-        **NO_PIXELS | {keyword: image.get(keyword) for keyword in same} | usual | values
+        **NO_PIXELS | {keyword: image.get(keyword) for keyword in same} | defaults | values
     )
 
 
 def add_overlay(made, bits, group=0x6000, origin=(1, 1), **more):
-    """`more` has further elements by their number, as `x0015`."""
+    """Add an overlay plane. `more` has further elements by number, as in `x0015=(VR, value)`."""
     values = {
         0x0010: ("US", bits.shape[-2]),
         0x0011: ("US", bits.shape[-1]),
@@ -64,7 +66,7 @@ def add_overlay(made, bits, group=0x6000, origin=(1, 1), **more):
 
 
 def dsa_run(mode="SUB", relationship="LOG", **mask):
-    """Bone in every frame, and from the third on a vessel that lets 70% of the X-rays through."""
+    """Return four frames of bone. The last two add a vessel that absorbs 30% of the X-rays."""
     intensity = np.tile(np.repeat([4000.0, 1000.0], 32), (4, 64, 1))
     intensity[2:, *VESSEL] *= 0.7
     frames = np.rint(np.log(intensity) * 490 if relationship == "LOG" else intensity).astype("u2")

@@ -1,4 +1,4 @@
-"""Devices that print, printers of three kinds, and two readers for the PDFs."""
+"""This module has a Print SCU, three kinds of printer, and functions that read the hub's PDFs."""
 
 import os
 import shutil
@@ -30,13 +30,13 @@ def reference(kind, uid):
 
 
 def ramp(rows=64, columns=64, bits=8):
-    """From black on the left to white on the right."""
+    """Return pixels that go from black on the left to white on the right."""
     row = np.linspace(0, (1 << bits) - 1, columns).round().astype("u1" if bits == 8 else "u2")
     return np.tile(row, (rows, 1))
 
 
 def image_item(pixels, order="<", **changes):
-    """A value of None leaves the attribute out."""
+    """Return the item of an image box's image sequence. A value of None leaves an attribute out."""
     bits, is_colour = 8 if pixels.itemsize == 1 else 12, pixels.ndim == 3
     values = {
         "SamplesPerPixel": 3 if is_colour else 1,
@@ -49,8 +49,8 @@ def image_item(pixels, order="<", **changes):
         "HighBit": bits - 1,
         "PixelRepresentation": 0,
     } | changes
-    laid = pixels.transpose(2, 0, 1) if values["PlanarConfiguration"] == 1 else pixels
-    values = {"PixelData": laid.astype(laid.dtype.newbyteorder(order)).tobytes()} | values
+    arranged = pixels.transpose(2, 0, 1) if values["PlanarConfiguration"] == 1 else pixels
+    values = {"PixelData": arranged.astype(arranged.dtype.newbyteorder(order)).tobytes()} | values
     item = dataset(**{keyword: value for keyword, value in values.items() if value is not None})
     if "PixelData" in item:
         item["PixelData"].VR = "OB" if pixels.itemsize == 1 else "OW"
@@ -58,7 +58,10 @@ def image_item(pixels, order="<", **changes):
 
 
 class Device:
-    """Each method checks the status, unless `expect` is None, and leaves it in `status`."""
+    """This Print SCU has a method for each DIMSE-N operation.
+
+    Each method compares the status with `expect`, unless that is None, and saves it in `status`.
+    """
 
     def __init__(self, hub, association, title, meta):
         self.hub, self.association, self.title, self.meta = hub, association, title, meta
@@ -67,36 +70,47 @@ class Device:
     def create(self, kind, expect=0, uid=None, **values):
         uid = uid or new_uid()
         data = dataset(**values) if values else None
-        answer = self.association.send_n_create(data, kind, uid, meta_uid=self._context(kind))
-        return uid, self._checked(answer, expect)
+        response = self.association.send_n_create(
+            data, kind, uid, meta_uid=self._abstract_syntax_for(kind)
+        )
+        return uid, self._checked(response, expect)
 
     def set(self, kind, uid, data, expect=0):
-        answer = self.association.send_n_set(data, kind, uid, meta_uid=self._context(kind))
-        return self._checked(answer, expect)
+        response = self.association.send_n_set(
+            data, kind, uid, meta_uid=self._abstract_syntax_for(kind)
+        )
+        return self._checked(response, expect)
 
     def get(self, kind, uid, *keywords, expect=0):
         tags = [pydicom.tag.Tag(keyword) for keyword in keywords]
-        answer = self.association.send_n_get(tags, kind, uid, meta_uid=self._context(kind))
-        return self._checked(answer, expect)
+        response = self.association.send_n_get(
+            tags, kind, uid, meta_uid=self._abstract_syntax_for(kind)
+        )
+        return self._checked(response, expect)
 
     def print(self, kind, uid, expect=0, action=1):
-        answer = self.association.send_n_action(
-            None, action, kind, uid, meta_uid=self._context(kind)
+        response = self.association.send_n_action(
+            None, action, kind, uid, meta_uid=self._abstract_syntax_for(kind)
         )
-        return self._checked(answer, expect)
+        return self._checked(response, expect)
 
     def delete(self, kind, uid, expect=0):
         self._checked(
-            (self.association.send_n_delete(kind, uid, meta_uid=self._context(kind)), None), expect
+            (
+                self.association.send_n_delete(kind, uid, meta_uid=self._abstract_syntax_for(kind)),
+                None,
+            ),
+            expect,
         )
 
     def film(self, layout="STANDARD\\1,1", expect=0, **values):
-        """A film box in its session, which is made if need be: its UID and the response."""
+        """Create a film box, and a film session if needed. Return its UID and its attributes."""
         self.session = self.session or self.create(SESSION)[0]
         values |= {"ReferencedFilmSessionSequence": reference(SESSION, self.session)}
         return self.create(FILM, expect, ImageDisplayFormat=layout, **values)
 
     def fill(self, film, position, pixels, expect=0, item=None, **values):
+        """Put pixels into the image box at this position."""
         box = film.ReferencedImageBoxSequence[position - 1]
         is_big = self.association.accepted_contexts[0].transfer_syntax == [BIG_ENDIAN]
         data = dataset(**{"ImageBoxPosition": position} | values)
@@ -105,38 +119,42 @@ class Device:
         return self.set(box.ReferencedSOPClassUID, box.ReferencedSOPInstanceUID, data, expect)
 
     def print_one(self, pixels=None, **values):
+        """Print a film with one image."""
         uid, film = self.film(**values)
         self.fill(film, 1, ramp() if pixels is None else pixels)
         return self.print(FILM, uid)
 
     def prints(self):
+        """Return the hub's records of this device's prints, oldest first."""
         return self.hub.printing.call("print/films", {"peer": self.title})[::-1]
 
     def until(self, state):
-        """Its latest print, once that is in this state."""
+        """Wait until this device's latest print is in this state, and return its record."""
         return wait_until(
             lambda: next((p for p in self.prints()[-1:] if p["state"] == state), None)
         )
 
     def pdf(self):
+        """Wait for the PDF of the latest print, and return its path."""
         (path,) = self.hub.films.glob(f"*-{self.until('done')['id']}.pdf")
         return path
 
-    def _context(self, kind):
+    def _abstract_syntax_for(self, kind):
         return (
             kind
             if any(c.abstract_syntax == kind for c in self.association.accepted_contexts)
             else self.meta
         )
 
-    def _checked(self, answer, expect):
-        self.status, data = answer
+    def _checked(self, response, expect):
+        self.status, data = response
         assert expect is None or self.status.Status == expect, self.status
         return data
 
 
 @contextmanager
 def device(hub, classes=(GREY, LUT, ANNOTATION), syntaxes=(EXPLICIT,), title=None, **options):
+    """Yield a Print SCU with an open association. By default it has a unique AE title."""
     title = title or f"D{new_uid()[-12:]}"
     contexts = [each if isinstance(each, tuple) else (each, list(syntaxes)) for each in classes]
     with associated(hub, contexts, title, **options) as association:
@@ -144,7 +162,7 @@ def device(hub, classes=(GREY, LUT, ANNOTATION), syntaxes=(EXPLICIT,), title=Non
 
 
 def page_sizes(pdf):
-    """In millimetres."""
+    """Check the PDF's syntax, and return the width and height of each page in millimetres."""
     with pikepdf.open(pdf) as document:
         assert document.check_pdf_syntax() == []
         return [
@@ -153,6 +171,7 @@ def page_sizes(pdf):
 
 
 def embedded_images(pdf, page=0):
+    """Return the pixels of the images that are embedded in a page, in order."""
     with pikepdf.open(pdf) as document:
         return [
             np.frombuffer(each.read_bytes(), ">u2" if each.BitsPerComponent == 16 else "u1")
@@ -165,7 +184,7 @@ def embedded_images(pdf, page=0):
 
 
 def rendered(pdf, page=0, per_mm=2):
-    """As PDFium draws it, in RGB."""
+    """Return a page as PDFium draws it, in RGB."""
     document = pypdfium2.PdfDocument(pdf)
     try:
         return np.array(
@@ -176,7 +195,10 @@ def rendered(pdf, page=0, per_mm=2):
 
 
 class FilmPrinter(Destination):
-    """A printer that can run out of film. It prints what it has on each N-ACTION."""
+    """This Print SCP records a film on each N-ACTION, and can run out of film.
+
+    A test makes it fail through `answers`, whose keys are "N-GET", "N-SET", "N-ACTION" and "job".
+    """
 
     def __init__(self, title, port, classes=(GREY, JOB), films=1000):
         super().__init__(title, port, [(each, [IMPLICIT]) for each in classes])
@@ -202,11 +224,14 @@ class FilmPrinter(Destination):
 
     def _create(self, event):
         self.requests.append("N-CREATE")
-        kind, answer = event.request.AffectedSOPClassUID, dataset(AffectedSOPInstanceUID=new_uid())
+        kind, response = (
+            event.request.AffectedSOPClassUID,
+            dataset(AffectedSOPInstanceUID=new_uid()),
+        )
         self._values |= {kind: event.attribute_list, "images": []}
         if kind == FILM:
-            answer.update(dataset(ReferencedImageBoxSequence=reference(GREY_BOX, new_uid()) * 25))
-        return 0, answer
+            response.update(dataset(ReferencedImageBoxSequence=reference(GREY_BOX, new_uid()) * 25))
+        return 0, response
 
     def _set(self, event):
         self._values["images"].append(event.modification_list)
@@ -227,6 +252,7 @@ class FilmPrinter(Destination):
 
 
 def dcmtk_configuration(folder, title, port, kind):
+    """Write a configuration file for DCMTK's print tools, and return its path."""
     for name in ("database", "spool", "log"):
         (folder / name).mkdir(parents=True, exist_ok=True)
     (path := folder / "print.cfg").write_text(f"""[[GENERAL]]
@@ -266,14 +292,14 @@ SupportsDecimateCrop = true
 
 
 def dcmtk_job(folder, peer, paths, *options):
-    """The arguments with which dcmprscu prints these images."""
+    """Prepare a print job for these images, and return the arguments for dcmprscu."""
     target = ["-c", dcmtk_configuration(folder, peer.title, peer.port, "PRINTER"), "-p", "TARGET"]
     dcmtk.run("dcmpsprt", *target, *options, *paths)
     return [*target, *(folder / "database").glob("SP_*.dcm")]
 
 
 class Dcmprscp(Process):
-    """DCMTK's printer, which keeps each film as a Stored Print and its images."""
+    """This is DCMTK's Print SCP, which saves each film as a Stored Print object with its images."""
 
     host = "127.0.0.1"
 
@@ -288,24 +314,22 @@ class Dcmprscp(Process):
         )
 
     def films(self):
-        """Each film box, with its images' boxes and the images."""
-        images = {(i := pydicom.dcmread(p)).SOPInstanceUID: i for p in self.database.glob("HG_*")}
-        return [
-            (
-                film.FilmBoxContentSequence[0],
-                [
-                    (box, images[box.ReferencedImageSequence[0].ReferencedSOPInstanceUID])
-                    for box in film.ImageBoxContentSequence
-                ],
-            )
-            for film in map(
-                pydicom.dcmread, sorted(self.database.glob("SP_*"), key=os.path.getmtime)
-            )
-        ]
+        """Return each film box with its pairs of an image box and an image, oldest first."""
+        hardcopies = map(pydicom.dcmread, self.database.glob("HG_*"))
+        images = {image.SOPInstanceUID: image for image in hardcopies}
+        films = []
+        for path in sorted(self.database.glob("SP_*"), key=os.path.getmtime):
+            film = pydicom.dcmread(path)
+            boxes = [
+                (box, images[box.ReferencedImageSequence[0].ReferencedSOPInstanceUID])
+                for box in film.ImageBoxContentSequence
+            ]
+            films.append((film.FilmBoxContentSequence[0], boxes))
+        return films
 
 
 class Cups(Process):
-    """A private cupsd with two raw queues: `paper`, and `empty`, which is stopped."""
+    """This is a private cupsd with two raw queues: `paper`, and `empty`, which is stopped."""
 
     def __init__(self, port):
         # Not one of pytest's folders, which the user that cupsd runs its jobs as cannot enter.
@@ -316,19 +340,19 @@ class Cups(Process):
             "<Location />\nAllow all\n</Location>\n<Policy default>\nJobPrivateValues none\n"
             "<Limit All>\nOrder deny,allow\n</Limit>\n</Policy>\n"
         )
-        places = {
+        paths = {
             "ServerRoot": "",
             "RequestRoot": "spool",
             "CacheDir": "cache",
             "StateDir": "state",
         }
-        places |= {
+        paths |= {
             "AccessLog": "access",
             "ErrorLog": "errors",
             "PageLog": "pages",
             "Printcap": "printcap",
         }
-        lines = [f"{name} {root / place}" for name, place in places.items()]
+        lines = [f"{name} {root / path}" for name, path in paths.items()]
         (root / "cups-files.conf").write_text("\n".join([*lines, "FileDevice Yes\n"]))
         queue = "<Printer {}>\nDeviceURI file:///dev/null\nAccepting Yes\n{}\n</Printer>\n"
         (root / "printers.conf").write_text(
@@ -347,5 +371,5 @@ class Cups(Process):
         return sorted((self.root / "spool").glob("d0*"))
 
     def control(self, number):
-        """A job's attributes, as cupsd has encoded them."""
+        """Return a job's control file, which holds its IPP attributes."""
         return (self.root / "spool" / f"c{number:05}").read_bytes()

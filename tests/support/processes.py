@@ -1,4 +1,4 @@
-"""Child processes on free loopback ports."""
+"""This module starts, stops and watches child processes, and finds free ports for them."""
 
 import os
 import signal
@@ -14,7 +14,7 @@ import pytest
 
 from tests.support import forking
 
-# Below the ports that the system hands to outgoing connections, which could take one from us.
+# These ports are below the ephemeral range, so no outgoing connection can occupy one.
 _WORKER = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0")[2:])
 _ports = count(12000 + _WORKER % 4 * 5000 + os.getpid() % 30 * 100)
 
@@ -34,15 +34,16 @@ def is_listening(port, host="127.0.0.1"):
 
 
 def wait_until(condition, timeout=60):
+    """Poll `condition` until it returns a true value, and return that value."""
     deadline = time.monotonic() + timeout
     while not (result := condition()):
-        assert time.monotonic() < deadline, f"still not so after {timeout} s"
+        assert time.monotonic() < deadline, f"The condition is still false after {timeout} s."
         time.sleep(0.05)
     return result
 
 
 def small_disk(folder, size):
-    """A command to run another under, for which `folder` is a disk of its own."""
+    """Return a command prefix under which `folder` is a separate disk of `size` bytes."""
     own_mounts = ["unshare", "--map-root-user", "--mount"]
     if subprocess.run([*own_mounts, "true"], capture_output=True).returncode:
         pytest.skip("this user may not make a mount namespace, which a small disk needs")
@@ -56,9 +57,9 @@ def small_disk(folder, size):
 
 
 class Process:
-    """Can be stopped, killed, frozen and started again. Its output goes to `log_path`."""
+    """This child process can be stopped, killed, frozen and restarted. It logs to `log_path`."""
 
-    patience = 90  # seconds to start or stop
+    timeout = 90  # seconds to start or stop
 
     def __init__(self, command, log_path, is_ready, **options):
         self.command, self.log_path = [str(part) for part in command], log_path
@@ -76,19 +77,20 @@ class Process:
         return self.log_path.read_text(errors="replace")
 
     def memory(self, field):
-        """In bytes: VmRSS is now, and VmHWM the most so far."""
+        """Return a field of /proc/PID/status in bytes, such as VmRSS (now) or VmHWM (the peak)."""
         lines = Path(f"/proc/{self.popen.pid}/status").read_text().splitlines()
         return next(int(line.split()[1]) << 10 for line in lines if line.startswith(field))
 
     def cpu_seconds(self):
-        """With those of its children, living or not."""
+        """Return the CPU time of the process and of all its children, including ended ones."""
         total = 0
-        for process in self._family():
+        for process in self._process_tree():
             with suppress(psutil.NoSuchProcess):
                 total += sum(process.cpu_times()[:4])
         return total
 
     def launch(self):
+        """Start the process without waiting until it is ready."""
         with self.log_path.open("ab") as log:
             self.popen = forking.start(self.command, log, log, **self.options)
 
@@ -98,7 +100,7 @@ class Process:
             return self.is_ready()
 
         try:
-            wait_until(ready, self.patience)
+            wait_until(ready, self.timeout)
         except BaseException:
             self.kill()
             raise
@@ -109,8 +111,9 @@ class Process:
         return self
 
     def stop(self):
+        """Send SIGTERM, and return the exit status."""
         self.popen.terminate()
-        return self.popen.wait(self.patience)
+        return self.popen.wait(self.timeout)
 
     def kill(self):
         if self.popen and self.popen.poll() is None:
@@ -119,7 +122,8 @@ class Process:
 
     @contextmanager
     def frozen(self):
-        self.popen.send_signal(signal.SIGSTOP)  # first, so that it starts no more
+        """Suspend the process and its children for the duration of the block."""
+        self.popen.send_signal(signal.SIGSTOP)  # The parent goes first, so it starts no new child.
         try:
             self._signal_all(signal.SIGSTOP)
             yield
@@ -128,6 +132,7 @@ class Process:
 
     @contextmanager
     def down(self):
+        """Kill the process, and start it again after the block."""
         self.kill()
         try:
             yield
@@ -135,10 +140,10 @@ class Process:
             self.start()
 
     def _signal_all(self, number):
-        for process in self._family():
+        for process in self._process_tree():
             with suppress(psutil.NoSuchProcess):
                 process.send_signal(number)
 
-    def _family(self):
+    def _process_tree(self):
         parent = psutil.Process(self.popen.pid)
         return [parent, *parent.children(recursive=True)]

@@ -1,4 +1,4 @@
-"""Where the programs that the tests need are, and what happens to a test when one is missing."""
+"""This module finds the external programs that the tests need."""
 
 import hashlib
 import os
@@ -39,7 +39,7 @@ def on_path(name):
 
 @cache
 def dcmtk_folder():
-    """pynetdicom installs a `storescu` of its own, so the name alone proves nothing."""
+    """Return the folder of DCMTK's tools. pynetdicom also installs a `storescu`, so check two."""
     for folder in os.get_exec_path():
         if (Path(folder) / "dcmdump").exists() and (Path(folder) / "storescu").exists():
             return Path(folder)
@@ -66,6 +66,7 @@ def postgres_folder():
 
 
 def java():
+    """Return the path of Java 17 or later, or None."""
     if not (path := on_path("java")):
         return None
     version = subprocess.run([path, "-version"], capture_output=True, text=True).stderr
@@ -74,7 +75,7 @@ def java():
 
 
 def go():
-    """Debian's is too old for the Kubernetes libraries."""
+    """Return the path of Go 1.26 or later, which the Kubernetes libraries need, or None."""
     for path in filter(None, [on_path("go"), *WHEELS.glob("go/go/bin/go")]):
         version = subprocess.run([path, "version"], capture_output=True, text=True).stdout
         if (found := re.search(r"go1\.(\d+)", version)) and int(found[1]) >= 26:
@@ -83,10 +84,12 @@ def go():
 
 
 def need(found, what):
-    """Under CI a missing program fails the test. Elsewhere it is left out, with the reason."""
+    """Return `found`. If the program is missing, skip the test, or fail it when CI=true."""
     if not found:
         reason = (
             f"{what} is not installed; `make servers` tries to install it, and says why it cannot"
         )
-        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(reason)
+        if os.environ.get("CI") == "true":
+            pytest.fail(reason)
+        pytest.skip(reason)
     return found

@@ -1,6 +1,7 @@
-"""Containers played by processes, with their own commands, variables and files.
+"""This module runs a deployment's containers as plain processes, which is called a rehearsal.
 
-Only places change: each gets a loopback address, each port a free one, and each mount a folder.
+Each process has its container's command, variables and files. Only locations change: a container
+gets a loopback address, a port becomes a free port, and a mount becomes a folder.
 """
 
 import re
@@ -23,12 +24,20 @@ from tests.support.processes import Process, free_port, is_listening, wait_until
 from tests.support.programs import need
 
 _PORTS = r"\b(?:1111[23]|2762|2575|808\d|909[23]|6379|5432)\b"
-_USUAL_PORTS = {"kafka": 9092, "redis": 6379, "postgres": 5432, "haproxy": 11112, "dimsehub": 8080}
+_DEFAULT_PORTS = {
+    "kafka": 9092,
+    "redis": 6379,
+    "postgres": 5432,
+    "haproxy": 11112,
+    "dimsehub": 8080,
+}
 
 
 class Rehearsal(ExitStack):
+    """This class runs the containers of one deployment, and kills them on exit."""
+
     def __init__(self, folder, containers, endpoints=None, outside=None):
-        """With `endpoints`, names are those of Services. `outside` is text to replace."""
+        """`endpoints` resolves Kubernetes Services. `outside` replaces external addresses."""
         super().__init__()
         self.folder, self.containers = folder, {each.name: each for each in containers}
         self._endpoints, self._outside = endpoints, outside or {}
@@ -37,13 +46,15 @@ class Rehearsal(ExitStack):
         self.replicas = defaultdict(list)
 
     def address(self, name, port, replica=0):
+        """Return the real host and port that stand for a container's port."""
         return self._addresses[name, replica], self._ports[int(port)]
 
     def path(self, name, mount):
+        """Return the folder that stands for a container's mount."""
         return self.containers[name].mounts[mount][0]
 
     def launch(self, name):
-        """One more replica, once the containers that it comes after are as it wants them."""
+        """Wait for the container's dependencies, and start one more replica of it."""
         container, replica = self.containers[name], len(self.replicas[name])
         for other, condition in container.after.items():
             if condition == "service_completed_successfully":
@@ -51,9 +62,9 @@ class Rehearsal(ExitStack):
             elif condition == "service_healthy":
                 self.wait_for_health(other)
         (folder := self.folder / f"{name}-{replica}").mkdir()
-        command, variables = self._placed(container, replica, container.command)
+        command, variables = self._localise(container, replica, container.command)
         process = getattr(self, f"_{container.image}")(name, folder, command, variables)
-        host, port = self.address(name, _USUAL_PORTS[container.image], replica)
+        host, port = self.address(name, _DEFAULT_PORTS[container.image], replica)
         if container.image == "dimsehub":
             process.is_ready = lambda: is_ready(f"http://{host}:{port}")
         else:
@@ -78,11 +89,13 @@ class Rehearsal(ExitStack):
                 assert result.returncode == 0, result.stderr
 
     def execute(self, name, *command, replica=0):
-        command, variables = self._placed(self.containers[name], replica, command)
+        """Run a command as if inside the container, and return its result."""
+        command, variables = self._localise(self.containers[name], replica, command)
         options = {"capture_output": True, "text": True, "timeout": 120}
         return subprocess.run(command, env=environment(**variables), **options)
 
-    def _placed(self, container, replica, command):
+    def _localise(self, container, replica, command):
+        """Return the command and the variables with local addresses, ports and paths."""
         folders = {}
         for target, (source, is_read_only) in container.mounts.items():
             source.mkdir(parents=True, exist_ok=True)
@@ -94,8 +107,8 @@ class Rehearsal(ExitStack):
                 (parent / Path(target).name).symlink_to(folders.pop(target))
             folders["/secrets"] = parent
 
-        def placed(text):
-            return self._moved(text, container, replica, folders)
+        def localised(text):
+            return self._localise_text(text, container, replica, folders)
 
         for target, (source, is_read_only) in container.mounts.items():
             if is_read_only and not folders[target].exists():
@@ -103,16 +116,18 @@ class Rehearsal(ExitStack):
                 for file in filter(Path.is_file, source.iterdir()):
                     text = file.read_text()
                     copy = folders[target] / file.name
-                    copy.write_text(text if file.suffix == ".py" else placed(text))
-        usual = {"PGPORT": 5432, "DIMSEHUB_HTTP__PORT": Settings().http.port}
-        usual["DIMSEHUB_DICOM__PORT"] = Settings().dicom.port
-        variables = {k: placed(str(v)) for k, v in (usual | container.variables).items()}
+                    copy.write_text(text if file.suffix == ".py" else localised(text))
+        defaults = {"PGPORT": 5432, "DIMSEHUB_HTTP__PORT": Settings().http.port}
+        defaults["DIMSEHUB_DICOM__PORT"] = Settings().dicom.port
+        variables = {k: localised(str(v)) for k, v in (defaults | container.variables).items()}
         path = [Path(sys.executable).parent, programs.postgres_folder(), "/usr/sbin"]
         variables["PATH"] = ":".join(map(str, [*path, environment()["PATH"]]))
-        return [placed(str(each)) for each in command], variables
+        return [localised(str(each)) for each in command], variables
 
-    def _moved(self, text, container, replica, folders):
-        def moved(found):
+    def _localise_text(self, text, container, replica, folders):
+        """Replace the container addresses, ports and paths in a text with local ones."""
+
+        def replacement(found):
             if found["outside"]:
                 return self._outside[found[0]]
             if found["folder"]:
@@ -125,7 +140,7 @@ class Rehearsal(ExitStack):
                 return self._addresses[found[0], 0]
             name, port = self._endpoints[found[0]] if self._endpoints else found[0].split(":")
             host, port = self.address(name, port)
-            return f"{name if container.image == 'haproxy' else host}:{port}"  # it asks the DNS
+            return f"{name if container.image == 'haproxy' else host}:{port}"  # HAProxy uses DNS.
 
         def any_of(texts):
             return "|".join(map(re.escape, sorted(texts, key=len, reverse=True))) or "(?!)"
@@ -136,9 +151,9 @@ class Rehearsal(ExitStack):
             rf"|(?P<own>0\.0\.0\.0|localhost)|(?P<port>{_PORTS})|(?<=host = \")(?P<peer>{names})"
             rf"|(?<![\w.-])(?:{hosts}){'' if self._endpoints else ':' + _PORTS}"
         )
-        return re.sub(pattern, moved, text)
+        return re.sub(pattern, replacement, text)
 
-    # What each image does with its command and variables.
+    # `launch` calls the method that is named after the container's image.
 
     def _dimsehub(self, _, folder, command, variables):
         return Process(command, folder / "log", None, env=environment(**variables))
@@ -156,7 +171,7 @@ class Rehearsal(ExitStack):
         return server
 
     def _kafka(self, _, folder, __, variables):
-        """By the class with which Kafka's image turns variables into settings."""
+        """Configure Kafka with the class that its image uses to turn variables into settings."""
         need(programs.KAFKA_JARS.exists(), "Kafka")
         java = f"{need(programs.java(), 'Java 17')} -Xmx512m -XX:TieredStopAtLevel=1 -cp $0/'*'"
         for name in "default", "mounted":
@@ -172,18 +187,18 @@ class Rehearsal(ExitStack):
 
     def _haproxy(self, name, folder, command, variables):
         need(programs.on_path("haproxy"), "HAProxy")
-        dns = self.enter_context(_Dns(self._running))
+        dns = self.enter_context(_Dns(self._running_addresses))
         file, ours = Path(command[-1]), f"nameserver ours 127.0.0.1:{dns.server_address[1]}"
         file.write_text(file.read_text().replace("parse-resolv-conf", ours))
         return self._dimsehub(name, folder, command, variables)
 
-    def _running(self, name):
+    def _running_addresses(self, name):
         replicas = enumerate(self.replicas.get(name, []))
         return [self._addresses[name, n] for n, each in replicas if each.popen.poll() is None]
 
 
 def _make_database(host, port, variables):
-    """As PostgreSQL's image does on its first start."""
+    """Create the user and the database, as PostgreSQL's image does on its first start."""
     user, password = variables["POSTGRES_USER"], Path(variables["POSTGRES_PASSWORD_FILE"])
     ready = [programs.postgres_folder() / "pg_isready", "-q", "-h", host, "-p", str(port)]
     wait_until(lambda: subprocess.run(ready).returncode == 0)
@@ -196,7 +211,7 @@ def _make_database(host, port, variables):
 
 
 class _Dns(socketserver.UDPServer):
-    """Lists a service's running replicas, as Docker's does (RFC 1035 4.1)."""
+    """This DNS server lists a service's running replicas, as Docker's does (RFC 1035 4.1)."""
 
     def __init__(self, addresses_of):
         super().__init__(("127.0.0.1", 0), None)

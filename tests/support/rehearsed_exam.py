@@ -1,4 +1,4 @@
-"""One exam through a rehearsed deployment, from the order to the disc."""
+"""This module runs one exam through a rehearsed deployment, from the order to the disc."""
 
 import json
 import time
@@ -11,22 +11,22 @@ from tests.support.processes import wait_until
 from tests.support.servers import http
 
 
-def ask(stage, console, call, **question):
-    """Through the console, with the token that its container has for commands."""
-    host, port = stage.address(console, 8080)
-    token = stage.execute(
+def ask(deployment, console, call, **request):
+    """Call the console's API, with the token that its container has for commands."""
+    host, port = deployment.address(console, 8080)
+    token = deployment.execute(
         console, "sh", "-c", "echo ${DIMSEHUB_TOKEN:-$(cat $DIMSEHUB_TOKEN_FILE)}"
     )
     headers = {"Authorization": f"Bearer {token.stdout.strip()}"}
-    answer = http.post(f"http://{host}:{port}/api/v1/{call}", json=question, headers=headers)
-    return [json.loads(line) for line in answer.raise_for_status().text.splitlines()]
+    response = http.post(f"http://{host}:{port}/api/v1/{call}", json=request, headers=headers)
+    return [json.loads(line) for line in response.raise_for_status().text.splitlines()]
 
 
-def play_exam(stage, console, dicom, hl7):
-    """Commands run in the `console` container. `dicom` is where they find the hub's DICOM port."""
+def play_exam(deployment, console, dicom, hl7):
+    """Run an exam from the `console` container. `dicom` and `hl7` are the hub's addresses."""
 
     def run(*arguments):
-        result = stage.execute(console, "dimsehub", *arguments)
+        result = deployment.execute(console, "dimsehub", *arguments)
         assert result.returncode == 0, result.stdout + result.stderr
         return result.stdout
 
@@ -42,19 +42,21 @@ def play_exam(stage, console, dicom, hl7):
     (study,) = report["studies"]
     wait_until(
         lambda: (
-            [s["findings"] for s in ask(stage, console, "worklist/steps", study=study)]
+            [s["findings"] for s in ask(deployment, console, "worklist/steps", study=study)]
             == [["complete"]]
         )
     )
-    wait_until(lambda: {each["state"] for each in ask(stage, console, "print/films")} == {"done"})
+    wait_until(
+        lambda: {each["state"] for each in ask(deployment, console, "print/films")} == {"done"}
+    )
     run("media", "export", "--study", study, "--out", "/tmp/disc.zip")
-    scratch = stage.path(console, "/tmp")
+    scratch = deployment.path(console, "/tmp")
     on_disc = [
         name
         for name in zipfile.ZipFile(scratch / "disc.zip").namelist()
         if name.startswith("DICOM/")
     ]
     assert len(on_disc) == len([*scratch.glob("exam/objects/*.dcm")]) > 2
-    (overview,) = ask(stage, console, "console/overview")
+    (overview,) = ask(deployment, console, "console/overview")
     health = {each["service"]: {*each["checks"].values()} for each in overview["services"]}
     assert health == {name: {"ok"} for name in ServiceName}

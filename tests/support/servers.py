@@ -1,4 +1,4 @@
-"""Real Kafka, Redis, PostgreSQL and Orthanc, and moto for S3, each on loopback."""
+"""This module runs real Kafka, Redis, PostgreSQL and Orthanc servers, and moto for S3."""
 
 import json
 import os
@@ -28,7 +28,7 @@ def unique_name():
 
 
 class Redis(Process):
-    """With a `certificate`, each of these servers wants TLS and the `PASSWORD`."""
+    """This is a Redis server. With a `certificate`, it requires TLS and `PASSWORD`."""
 
     def __init__(self, folder, certificate=None):
         marks.require("cluster")
@@ -47,6 +47,8 @@ class Redis(Process):
 
 
 class Postgres(Process):
+    """This is a PostgreSQL server. With a `certificate`, it requires TLS and `PASSWORD`."""
+
     def __init__(self, folder, certificate=None, disk=None):
         marks.require("cluster")
         tools = need(programs.postgres_folder(), "PostgreSQL")
@@ -70,29 +72,30 @@ class Postgres(Process):
             rules = "hostssl postgres all all trust\nhostssl all all all scram-sha-256\n"
             (self._data / "pg_hba.conf").write_text(rules)
             command += ["-c", "ssl=on"]
-        super().__init__(command, folder / "postgres.log", self._answers, **options)
+        super().__init__(command, folder / "postgres.log", self._accepts_connections, **options)
 
     def __exit__(self, *_):
         self.kill()
         shutil.rmtree(self._data)
 
     def new_database(self):
+        """Create an empty database, and return its URL."""
         name = unique_name()
         with psycopg.connect(f"{self._server}/postgres", autocommit=True) as connection:
             connection.execute(f"CREATE DATABASE {name}")
             connection.execute(f"ALTER ROLE hub PASSWORD '{PASSWORD}'")
         return f"{self._server}/{name}"
 
-    def _answers(self):
+    def _accepts_connections(self):
         with suppress(psycopg.OperationalError), psycopg.connect(f"{self._server}/postgres"):
             return True
 
 
 class Kafka(Process):
-    """One KRaft node, which is broker and controller. Its `secure` address wants TLS and SCRAM."""
+    """This is one KRaft node, both broker and controller. `secure` is its TLS and SCRAM address."""
 
     def __init__(self, folder, disk=None):
-        """On a `disk` of its own it flushes each message, as the manual asks of a lone broker."""
+        """On its own `disk`, it flushes each message, as the docs require of a single broker."""
         marks.require("cluster")
         java = need(programs.java(), "Java 17")
         need(programs.KAFKA_JARS.exists(), "Kafka")
@@ -140,6 +143,8 @@ class Kafka(Process):
 
 
 class S3(Process):
+    """This is moto's S3 server. With a `certificate`, it uses HTTPS."""
+
     def __init__(self, folder, certificate=None):
         marks.require("cluster")
         port = free_port()
@@ -150,7 +155,7 @@ class S3(Process):
         super().__init__(command, folder / "s3.log", lambda: is_listening(port))
 
     def new_bucket(self, name=None):
-        """Its settings, as under [blobs.s3]."""
+        """Create a bucket, and return its `[blobs.s3]` settings."""
         name = name or unique_name()
         keys = {"aws_access_key_id": "test", "aws_secret_access_key": "test"}
         client = boto3.client(
@@ -163,7 +168,7 @@ class S3(Process):
 
 
 class Orthanc(Process):
-    """With its defaults, flushing among them. Its DICOM port has no setting for the address."""
+    """This is Orthanc with its default settings. Its DICOM port cannot be bound to loopback."""
 
     title = "ORTHANC"
     host = "127.0.0.1"

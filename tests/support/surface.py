@@ -1,7 +1,8 @@
-"""The public surface, one fact a line. `make surface` pins it in tests/compatibility/surface.
+"""This module lists the public surface, one fact on each line.
 
-What is new only adds lines. So each choice has a line of its own, while all that a caller must give
-stands in one, which a further demand would change.
+`make surface` pins the lines in tests/compatibility/surface. A compatible change only adds lines.
+Each choice therefore has its own line. All required parameters share one line, so that a new
+required parameter changes it.
 """
 
 import inspect
@@ -39,26 +40,27 @@ _NOT_BINDING |= {"$defs", "additionalProperties", "patternProperties", "default"
 
 
 def commands(command=None, name="dimsehub"):
+    """Yield the facts about a command, its parameters and its subcommands."""
     command = command or typer.main.get_command(app)
     arguments = [each for each in command.params if each.param_type_name == "argument"]
-    places = {each: [f"#{number}"] for number, each in enumerate(arguments, 1)}
-    needed = sorted(places.get(each, each.opts)[0] for each in command.params if each.required)
-    yield f"{name} needs {' '.join(needed) or 'nothing'}"
+    positions = {each: [f"#{number}"] for number, each in enumerate(arguments, 1)}
+    required = sorted(positions.get(each, each.opts)[0] for each in command.params if each.required)
+    yield f"{name} needs {' '.join(required) or 'nothing'}"
     for each in command.params:
         kind = each.type_descriptor.annotation
         is_list = get_origin(kind) is list
         kind = get_args(kind)[0] if is_list else kind
         choices = list(kind) if issubclass(kind, Enum) else []
-        facts = [("choice" if choices else kind.__name__) + "..." * is_list]
+        facts = [("choice" if choices else kind.__name__) + ("..." if is_list else "")]
         given = {"default": each.default, "variable": each.envvar, "min": each.min, "max": each.max}
         facts += [f"{key} {_text(value)}" for key, value in given.items() if value]
-        for spelling in places.get(each, [*each.opts, *each.secondary_opts]):
+        for spelling in positions.get(each, [*each.opts, *each.secondary_opts]):
             yield f"{name} {spelling}: {', '.join(facts)}"
-            if is_list and each not in places:  # what may be repeated may also be given once
+            if is_list and each not in positions:  # what may be repeated may also be given once
                 yield f"{name} {spelling}: {', '.join([facts[0].removesuffix('...'), *facts[1:]])}"
             yield from (f"{name} {spelling} = {choice.value}" for choice in choices)
-    for word, below in getattr(command, "commands", {}).items():
-        yield from commands(below, f"{name} {word}")
+    for word, subcommand in getattr(command, "commands", {}).items():
+        yield from commands(subcommand, f"{name} {word}")
 
 
 def settings():
@@ -95,7 +97,7 @@ def metrics():
         labels = getattr(collector, "_labelnames", None) or getattr(collector, "_labels", ())
         for family in collector.collect():
             if family.name.startswith("dimsehub_"):
-                name = family.name + "_total" * (family.type == "counter")
+                name = family.name + ("_total" if family.type == "counter" else "")
                 yield f"{name}: {family.type}"
                 yield from (f"{name} has the label {label}" for label in labels)
 
@@ -116,21 +118,24 @@ PARTS["events"] = public_events
 
 
 def pinned(part):
+    """Return the lines that are pinned for one part of the surface."""
     return set((FOLDER / f"{part}.txt").read_text("utf-8").splitlines())
 
 
 def facts_read(model, name):
+    """Yield the facts about a model that the hub reads, such as a request."""
     schema = model.model_json_schema(mode="validation")
     return _facts(schema, name, schema.get("$defs", {}), is_read=True)
 
 
 def facts_written(model, name):
+    """Yield the facts about a model that the hub writes, such as a response."""
     schema = model.model_json_schema(mode="serialization")
     return _facts(schema, name, schema.get("$defs", {}), is_read=False)
 
 
 def _facts(schema, name, definitions, is_read, above=()):
-    """By the path to each value, since the names of our models are not public."""
+    """Yield the facts in a JSON Schema. Values are named by path, as model names are private."""
     if is_read and schema.get("default") not in (None, [], {}) and "$ref" not in schema:
         yield f"{name} defaults to {_text(schema['default'])}"
     if reference := schema.get("$ref"):
@@ -150,7 +155,8 @@ def _facts(schema, name, definitions, is_read, above=()):
     elif "const" in schema:
         yield f"{name} = {_text(schema['const'])}"
     elif "anyOf" in schema and not is_read:
-        yield from [f"{name} may be null"] * ({"type": "null"} in schema["anyOf"])
+        if {"type": "null"} in schema["anyOf"]:
+            yield f"{name} may be null"
     elif schema.get("type") != "null" and "anyOf" not in schema:
         binding = sorted(schema.keys() - _NOT_BINDING) if is_read else schema.keys() & {"format"}
         bounds = (f", {key} {_text(schema[key])}" for key in binding)

@@ -1,3 +1,5 @@
+"""These fixtures give each module of system tests its hubs. A module may override them."""
+
 import pytest
 
 from tests.support.processes import free_port
@@ -10,17 +12,17 @@ def hub_settings():
 
 @pytest.fixture(scope="module")
 def more_services():
-    """A cluster runs only those that a module needs, since each takes seconds to start."""
+    """Name the optional services that a cluster runs. Each takes seconds to start."""
     return ()
 
 
 @pytest.fixture(scope="module")
 def hub(start_shared_hub, hub_settings, mode, more_services):
-    """One hub in each mode for a whole module. Tests keep apart by making their own patients."""
+    """Share one hub in each mode within a module. Each test uses its own patients."""
     return start_shared_hub(hub_settings, mode, more_services)
 
 
 @pytest.fixture(scope="module")
 def embedded(start_shared_hub, hub_settings):
-    """For what no adapter has a part in."""
+    """Share an embedded hub, for behaviour that does not depend on the adapters."""
     return start_shared_hub(hub_settings)

@@ -17,6 +17,7 @@ _TABLE = re.compile(r"^<!-- (.+) -->\n(\|.*\n\|-.*\n)((?:\|.*\n)*)", re.MULTILIN
 
 
 def refreshed(page):
+    """Return the page with all its generated tables brought up to date."""
     if wrong := TABLES.keys() ^ {name for name, _, _ in _TABLE.findall(page)}:
         raise LookupError(f"These tables are only in the page or only in the code: {wrong}")
     return _TABLE.sub(lambda found: _table(*found.groups()), page)

@@ -1,3 +1,5 @@
+"""This script rewrites the generated tables in the conformance statement."""
+
 from tests.support.conformance import PAGE, UNWRITTEN, refreshed
 
 PAGE.write_text(page := refreshed(PAGE.read_text()))

@@ -1,4 +1,4 @@
-"""The statuses and rejections of each service: those that its source names."""
+"""This module finds each service's statuses and rejection reasons by reading its source code."""
 
 import ast
 import inspect
@@ -12,13 +12,15 @@ from dimsehub.dicom.net import associate_pdus
 from dimsehub.dicom.net.errors import RejectReason
 from dimsehub.dicom.printing import classes
 
-_NAMES = {name for home in (status, classes, commitment) for name in vars(home) if name.isupper()}
+_NAMES = {
+    name for module in (status, classes, commitment) for name in vars(module) if name.isupper()
+}
 _GATEWAY = [
     each.name for each in pkgutil.walk_packages(dimsehub_gateway.__path__, "dimsehub_gateway.")
 ]
-_ASKING = "dimsehub_gateway.identifiers"
+_IDENTIFIERS = "dimsehub_gateway.identifiers"
 _SOURCES = {
-    "worklist": ["dimsehub_gateway.worklist", "dimsehub_gateway.find:send_matches", _ASKING],
+    "worklist": ["dimsehub_gateway.worklist", "dimsehub_gateway.find:send_matches", _IDENTIFIERS],
     "MPPS": ["dimsehub_gateway.mpps", "dimsehub_gateway.durable_messages"],
     "storage": ["dimsehub_gateway.store", "dimsehub.archive.intake"],
     "commitment": [
@@ -29,22 +31,22 @@ _SOURCES = {
         commitment._read_transaction,
         commitment._read_reference,
     ],
-    "query": ["dimsehub_gateway.find", _ASKING],
-    "retrieve": ["dimsehub_gateway.retrieve", _ASKING],
+    "query": ["dimsehub_gateway.find", _IDENTIFIERS],
+    "retrieve": ["dimsehub_gateway.retrieve", _IDENTIFIERS],
     "print": [
         *(each for each in _GATEWAY if ".printing." in each),
         "dimsehub.dicom.printing.layout",
     ],
 }
-# What the gateway has outside those is listed for every service, so that no status goes unlisted.
+# The gateway's other modules count as general, so that no status is left out.
 _SOURCES["general"] = [
     "dimsehub.dicom.net.association",
     *set(_GATEWAY).difference(*_SOURCES.values()),
 ]
 
 
-def _named(sources, names):
-    """The values that these modules, classes and functions mention under one of the names."""
+def _values_used(sources, names):
+    """Yield the value of each of the names that these modules, classes or functions use."""
     for each in sources:
         source = resolve_name(each) if isinstance(each, str) else each
         for node in ast.walk(ast.parse(inspect.getsource(source))):
@@ -53,7 +55,7 @@ def _named(sources, names):
 
 
 def _codes(sources):
-    return sorted({each for each in _named(sources, _NAMES) if isinstance(each, int)})
+    return sorted({each for each in _values_used(sources, _NAMES) if isinstance(each, int)})
 
 
 def _statuses(sources):
@@ -66,7 +68,7 @@ def failure_reasons():
 
 def rejections():
     sources = [*_GATEWAY, associate_pdus.decode_associate_rq]
-    sent = {each.value for each in _named(sources, RejectReason.__members__)}
+    sent = {each.value for each in _values_used(sources, RejectReason.__members__)}
     return [[", ".join(map(str, each))] for each in sorted(sent)]
 
 

@@ -38,6 +38,7 @@ _MEMBERS = (FILM_SESSION, FILM_BOX, GREY_BOX, COLOUR_BOX, PRINTER)  # PS3.4 H.3.
 
 
 def table(rows):
+    """Register a function as the source of the table that has its name."""
     TABLES[rows.__name__.replace("_", " ")] = rows
     return rows
 
@@ -48,25 +49,25 @@ def _by_number(found):
 
 def _name(uid):
     is_retired = UID_dictionary.get(uid, [""] * 4)[3]
-    return uids.uid_name(uid).removesuffix(" SOP Class") + " (retired)" * bool(is_retired)
+    return uids.uid_name(uid).removesuffix(" SOP Class") + (" (retired)" if is_retired else "")
 
 
-def _yes(is_so):
-    return "Yes" if is_so else "No"
+def _yes(condition):
+    return "Yes" if condition else "No"
 
 
-def _choice(sop_class, extended=b""):
-    offer = ProposedContext(sop_class, uids.UNCOMPRESSED)
-    proposal = AssociateRequest("DEVICE", "HUB", {1: offer}, 0, extended={sop_class: extended})
-    return admission.decide_context(proposal, Peer(), set(), offer)
+def _negotiate(sop_class, extended=b""):
+    context = ProposedContext(sop_class, uids.UNCOMPRESSED)
+    proposal = AssociateRequest("DEVICE", "HUB", {1: context}, 0, extended={sop_class: extended})
+    return admission.decide_context(proposal, Peer(), set(), context)
 
 
-def _served(*, storage):
+def _accepted_classes(*, storage):
     return _by_number(
         uid
         for uid, (name, kind, *_) in UID_dictionary.items()
         if name and kind.endswith("SOP Class")
-        if _choice(uid) and uids.is_storage_class(uid) == storage
+        if _negotiate(uid) and uids.is_storage_class(uid) == storage
     )
 
 
@@ -76,9 +77,10 @@ def services():
     used = {uids.VERIFICATION, COMMITMENT_PUSH_MODEL, WORKLIST_FIND}
     used |= {uid for model in models for uid in (model.find, model.move, model.get)}
     used |= {
-        offer.abstract_syntax for offer in (*dicom_printer.PROPOSED_CONTEXTS, *forward_job._OFFERS)
+        context.abstract_syntax
+        for context in (*dicom_printer.PROPOSED_CONTEXTS, *forward_job._OFFERS)
     }
-    served = _served(storage=False)
+    served = _accepted_classes(storage=False)
     for uid in _by_number({*served, *used}):
         as_scu = "Within a meta SOP class" if uid in _MEMBERS else _yes(uid in used)
         yield [_name(uid), uid, as_scu, _yes(uid in served)]
@@ -86,8 +88,8 @@ def services():
 
 @table
 def storage_classes():
-    for uid in _served(storage=True):
-        yield [_name(uid) + " †" * (uid in uids.NON_PATIENT_CLASSES), uid]
+    for uid in _accepted_classes(storage=True):
+        yield [_name(uid) + (" †" if uid in uids.NON_PATIENT_CLASSES else ""), uid]
 
 
 def _converted():
@@ -126,7 +128,7 @@ def confidentiality_options():
 @table
 def character_sets():
     for number, graphics in sorted(charsets._BY_REGISTRATION.items(), key=lambda e: int(e[0])):
-        yield [f"ISO 2022 IR {number}", f"ISO_IR {number}" * (graphics.width == 1)]
+        yield [f"ISO 2022 IR {number}", f"ISO_IR {number}" if graphics.width == 1 else ""]
     for name in charsets._STAND_ALONE:
         yield [f"ISO_IR {name}" if name.isdecimal() else name, ""]
 
@@ -140,9 +142,9 @@ def response_character_sets():
 
 @table
 def worklist_keys():
-    asked = all_return_keys().keys()
-    yield ["In the Scheduled Procedure Step Sequence", ", ".join(sorted(asked & STEP_KEYWORDS))]
-    yield ["At the top level", ", ".join(sorted(asked - STEP_KEYWORDS))]
+    keywords = all_return_keys().keys()
+    yield ["In the Scheduled Procedure Step Sequence", ", ".join(sorted(keywords & STEP_KEYWORDS))]
+    yield ["At the top level", ", ".join(sorted(keywords - STEP_KEYWORDS))]
 
 
 @table
@@ -158,20 +160,20 @@ def query_keys():
 
 @table
 def extended_negotiation():
-    finding = (
+    find_options = (
         "relational queries",
         "combined date and time",
         "fuzzy names",
         "time zone adjustment",
     )
-    finding += ("multi-frame conversion", "empty values", "multiple values")
+    find_options += ("multi-frame conversion", "empty values", "multiple values")
     for name, uid, options in (
-        ("Query", STUDY_ROOT.find, finding),
-        ("Retrieve", STUDY_ROOT.move, ("relational retrieves", finding[4])),
-        ("Worklist", WORKLIST_FIND, ("", "", *finding[2:4])),
+        ("Query", STUDY_ROOT.find, find_options),
+        ("Retrieve", STUDY_ROOT.move, ("relational retrieves", find_options[4])),
+        ("Worklist", WORKLIST_FIND, ("", "", *find_options[2:4])),
     ):
-        answer = dict(zip(options, _choice(uid, b"\1" * len(options)).extended, strict=True))
-        yield [name, *(", ".join(k for k in answer if k and answer[k] == v) for v in (1, 0))]
+        agreed = dict(zip(options, _negotiate(uid, b"\1" * len(options)).extended, strict=True))
+        yield [name, *(", ".join(k for k in agreed if k and agreed[k] == v) for v in (1, 0))]
 
 
 @table
@@ -182,23 +184,23 @@ def print_attributes():
         "Film box": values.FILM_VALUES,
         "Image box": values.IMAGE_VALUES,
     }
-    usual = Printer().values() | FilmSession(Printer(), Peer()).values
+    defaults = Printer().values() | FilmSession(Printer(), Peer()).values
     for keyword in values.ALL_VALUES:
         where = ", ".join(name for name, known in boxes.items() if keyword in known)
-        yield [keyword, str(Tag(keyword)), where, usual.get(keyword, "")]
+        yield [keyword, str(Tag(keyword)), where, defaults.get(keyword, "")]
 
 
 @table
 def association_parameters():
-    usual = DicomSettings()
+    defaults = DicomSettings()
     return [
         ["Application Context Name", associate_pdus._APPLICATION_CONTEXT],
         ["Implementation Class UID", uids.IMPLEMENTATION_CLASS_UID],
         ["Implementation Version Name", uids.IMPLEMENTATION_VERSION_NAME],
         ["Presentation contexts", str(negotiation.MAX_CONTEXTS)],
-        ["Maximum PDU length", f"{usual.max_pdu:,} by default"],
-        ["Incoming associations", f"{usual.max_associations} by default"],
-        ["Asynchronous operations", f"{usual.window} by default"],
+        ["Maximum PDU length", f"{defaults.max_pdu:,} by default"],
+        ["Incoming associations", f"{defaults.max_associations} by default"],
+        ["Asynchronous operations", f"{defaults.window} by default"],
     ]
 
 

@@ -1,1 +1,1 @@
-"""The state machine for custody: a model of the promises, and the storage service beside it."""
+"""This package supports the custody test, which compares the real services with a model."""

@@ -1,13 +1,16 @@
-"""What the docs promise about versions, conflicts, corrections and routes. It uses no hub code."""
+"""This model states what the docs promise about versions, conflicts, corrections and routes.
+
+It uses none of the hub's code. A "slot" stands for one SOP Instance UID.
+"""
 
 from dataclasses import dataclass, field
 
-ARCHIVE, VIEWER, IOCM = "ARCHIVE", "VIEWER", "IOCM"  # the last gets rejection notes
+ARCHIVE, VIEWER, IOCM = "ARCHIVE", "VIEWER", "IOCM"  # The peer IOCM gets rejection notes.
 
 
 @dataclass(eq=False)
 class Image:
-    """One acknowledged data set. Its number is in its pixels, where no correction changes it."""
+    """This class is one acknowledged data set. Its number is in its pixels, which never change."""
 
     number: int
     slot: object  # stands for its SOP Instance UID
@@ -19,6 +22,8 @@ class Image:
 
 @dataclass
 class Correction:
+    """A correction gives its targets another patient, or rejects them."""
+
     id: str
     targets: set  # pairs of a study or a slot, and a patient
     new_patient: str | None = None
@@ -27,21 +32,29 @@ class Correction:
 
 @dataclass(frozen=True)
 class Route:
+    """A route sends images to a peer, if their calling AE title and patient match."""
+
     to: str
     calling: str | None = None
     patient: str | None = None
 
 
 class Model:
+    """The model tracks which images the hub must hold, show and forward."""
+
     def __init__(self):
-        self.acknowledged, self.held, self.current = [], [], {}
-        self.corrections, self.routes = [], []
-        self.owed, self.waived = set(), set()  # pairs of a slot and a peer
-        self.orders = {}  # each accession number with its patient
+        self.acknowledged = []  # every image that was ever stored
+        self.held = []  # the images that have not been deleted
+        self.current = {}  # the current version, by slot
+        self.corrections = []
+        self.routes = []
+        self.owed = set()  # (slot, peer) for each instance that must be forwarded
+        self.waived = set()  # (slot, peer) for each forward that was cancelled
+        self.orders = {}  # the patient, by accession number
         self._stores = 0
 
     def corrected(self, image):
-        """Its patient, and whether it is rejected."""
+        """Return the image's patient after all corrections, and whether it is rejected."""
         patient, is_rejected = image.patient, False
         for correction in self.corrections:
             if correction.targets & {(image.study, patient), (image.slot, patient)}:
@@ -56,7 +69,7 @@ class Model:
         return [image for image in self.current.values() if not self.corrected(image)[1]]
 
     def hidden(self):
-        """Held, but of another patient or study than the current version of their instance."""
+        """Return the images whose patient or study conflicts with their current version."""
         return [
             image
             for image in self.held
@@ -65,6 +78,7 @@ class Model:
         ]
 
     def receive(self, image, sender):
+        """Apply a C-STORE."""
         self._stores += 1
         image.last_sent = self._stores
         if image not in self.acknowledged:
@@ -79,7 +93,7 @@ class Model:
             self.owed |= self._routed(image, {sender})
 
     def change(self, action):
-        """Do something other than a store. The routes see each instance that it changes."""
+        """Apply an action other than a store, and route each instance that it changes."""
         before = {slot: (image, self.corrected(image)) for slot, image in self.current.items()}
         action()
         self._choose_latest()
@@ -88,7 +102,7 @@ class Model:
                 self.owed |= self._routed(image, image.senders) - self.waived
 
     def remove(self, slot):
-        """Delete an instance with its earlier versions, which it returns. Conflicts stay."""
+        """Delete an instance with its earlier versions, and return them. Conflicts stay."""
         hidden = self.hidden()
         removed = [image for image in self.held if image.slot == slot and image not in hidden]
         self.held = [image for image in self.held if image not in removed]
@@ -110,6 +124,7 @@ class Model:
             self.current[slot] = max(alike, key=lambda image: image.last_sent)
 
     def _routed(self, image, callers):
+        """Return (slot, peer) for each peer to which a route sends the image."""
         patient, is_rejected = self.corrected(image)
         return {
             (image.slot, route.to)

@@ -1,6 +1,6 @@
-"""The storage and worklist services inside the test's process, with real tables and peers.
+"""This module runs the storage and worklist services in the test's process, with real tables.
 
-The test stands in for the gateway and for the commitment service, by their events.
+The test stands in for the gateway and for the commitment service, by publishing their events.
 """
 
 import asyncio
@@ -34,7 +34,7 @@ CALLS = {call.route: call for call in all_calls()}
 
 @dataclass(frozen=True)
 class Stored:
-    """An instance as a peer or a file has it."""
+    """This class is an instance, as a peer or a file holds it."""
 
     uid: str
     number: int
@@ -56,10 +56,12 @@ class Stored:
 
 
 class Peer(Destination):
-    """It keeps the latest object for each UID, as an archive that accepts updates does."""
+    """This SCP keeps the latest object for each UID, like an archive that accepts updates."""
 
     def __init__(self, title):
-        super().__init__(title, accepts=[(CT, [EXPLICIT]), (NOTE, [EXPLICIT])], answer=self._keep)
+        super().__init__(
+            title, accepts=[(CT, [EXPLICIT]), (NOTE, [EXPLICIT])], answer=self._on_store
+        )
         self.ae.maximum_associations = 100
         self.reset()
 
@@ -68,11 +70,11 @@ class Peer(Destination):
         self.set_up(True)
 
     def set_up(self, is_up):
-        """One that is down rejects associations, and refuses stores on those that are open."""
+        """Switch the peer on or off. While off, it rejects associations and refuses stores."""
         self.is_up = is_up
         self.ae.require_calling_aet = [] if is_up else ["NOBODY"]
 
-    def _keep(self, event):
+    def _on_store(self, event):
         if not self.is_up:
             return 0xA700
         if event.request.AffectedSOPClassUID == NOTE:
@@ -87,7 +89,7 @@ class Peer(Destination):
 
 
 class StorageRig:
-    """Every method blocks. The service runs on an event loop in another thread."""
+    """The rig runs the services on an event loop in another thread. Its methods block."""
 
     def __init__(self, folder, settings):
         self.folder, self._source = folder, SettingsSource(None, environ={})
@@ -112,6 +114,8 @@ class StorageRig:
         self._loop.close()
 
     def call(self, route, **request):
+        """Make a call, and return its responses. A bare route name is a storage call."""
+
         async def responses():
             call = CALLS[route if "/" in route else f"storage/{route}"]
             return [each async for each in self._calls.request(call, call.request_type(**request))]
@@ -119,6 +123,7 @@ class StorageRig:
         return self._run(responses())
 
     def store(self, dataset, calling_ae):
+        """Store a data set as the gateway would."""
         meta = FileMeta(
             dataset.SOPClassUID, dataset.SOPInstanceUID, EXPLICIT, calling_ae, "DIMSEHUB"
         )
@@ -126,7 +131,7 @@ class StorageRig:
         self._run(self._ports.log().append([event.to_record()]))
 
     def send_adt(self, *segments, kind):
-        """Returns when storage has applied it."""
+        """Send an ADT message, and wait until the storage service has applied it."""
         hub = SimpleNamespace(host="127.0.0.1", settings={"hl7": {"port": self._hl7_port}})
         acknowledgement = ordering.send_hl7(hub, ordering.message(*segments, kind=kind))
         assert acknowledgement.msa.msa_1.value == "AA"
@@ -134,7 +139,7 @@ class StorageRig:
         self._run(self._ports.log().caught_up(PatientChanged.topic, "storage.correct"))
 
     def visible(self):
-        """What a C-MOVE of everything would send."""
+        """Return the instances that a C-MOVE of the whole archive would send."""
         pages = self.call("find", level="IMAGE", keys={"SOPInstanceUID": ""})
         uids = "\\".join(match["SOPInstanceUID"] for page in pages for match in page.matches)
         pages = self.call("locate", level="IMAGE", keys={"SOPInstanceUID": uids}) if uids else []
@@ -142,13 +147,14 @@ class StorageRig:
         return [Stored.from_file(self.folder / "blobs" / key) for key in keys]
 
     def files(self):
+        """Return every instance in the blob store."""
         return [Stored.from_file(path) for path in self.folder.glob("blobs/instances/**/*.dcm")]
 
     def run_retention(self):
         self._run(self._storage.retention.run_pass())
 
     def wait_until_idle(self, peers_up):
-        """Until every event is handled, and nothing waits for a peer that is up."""
+        """Wait until every event is handled, and no job waits for one of `peers_up`."""
         deadline = time.monotonic() + 60
         self.call("held-syntaxes")
         self._run(self._wait_for_routes())
@@ -157,7 +163,7 @@ class StorageRig:
             time.sleep(0.002)
 
     def commitment_requests(self, peer):
-        """The batches that have been announced since the last call, each with its UIDs now."""
+        """Return the batches sent to the peer since the last call, with their current UIDs."""
 
         async def announced():
             await self._wait_for_outbox()
@@ -173,6 +179,7 @@ class StorageRig:
         ]
 
     def report_commitment(self, request, committed, failed):
+        """Publish a commitment result, and wait until the storage service has applied it."""
         about = request.model_dump(include={"correlation_id", "peer", "batch"})
         event = CommitmentSettled(
             **about, committed=committed, failed=dict.fromkeys(failed, "0112")
