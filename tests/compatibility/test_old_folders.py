@@ -1,4 +1,4 @@
-"""The data folder and the event log of each release open whole."""
+"""These tests open the data directory and the event log that each earlier release wrote."""
 
 import json
 import sqlite3
@@ -33,7 +33,9 @@ def known(request, tmp_path):
     return json.loads((tmp_path / "known.json").read_text())
 
 
-def test_it_gives_the_same_answers_and_finishes_what_was_left(known, tmp_path):
+def test_an_old_data_directory_gives_the_same_responses_and_its_queued_work_finishes(
+    known, tmp_path
+):
     wanted = known["answers"]
     behind = unhandled(tmp_path / "data")
     assert {name.partition(".")[0] for name in behind} >= {"storage", "worklist", "print"}
@@ -43,7 +45,9 @@ def test_it_gives_the_same_answers_and_finishes_what_was_left(known, tmp_path):
         hub_on(tmp_path, pacs.port, {"media": {"keep_days": FOR_EVER}}) as hub,
     ):
         wait_until(lambda: len(pacs.received) >= len(known["onward"]) and not unhandled(hub.data))
-        with suppress(AssertionError):  # jobs may still be running; the next line says what differs
+        with suppress(
+            AssertionError
+        ):  # Jobs may still be running. The next line shows any difference.
             wait_until(lambda: common(answers(hub, wanted), wanted) == wanted)
         assert common(answers(hub, wanted), wanted) == wanted
 
@@ -57,7 +61,7 @@ def test_it_gives_the_same_answers_and_finishes_what_was_left(known, tmp_path):
             headers = {"Authorization": f"Bearer {token}"}
             assert http.post(f"{hub.gateway.url}/api/v1/print/films", headers=headers).is_success
 
-    # A fresh database cannot show that a helper which migrations call has changed; this one can.
+    # A fresh database cannot reveal a change in a helper that migrations call. This one can.
     for name in SERVICES_WITH_JOBS:
         engine = sa.create_engine(f"sqlite:///{hub.data / name}.db", poolclass=sa.NullPool)
         with engine.connect() as db:
@@ -67,7 +71,7 @@ def test_it_gives_the_same_answers_and_finishes_what_was_left(known, tmp_path):
 
 
 @pytest.mark.parametrize("known", ["0.1.0-144cecb"], indirect=True)
-def test_retention_takes_over_what_the_release_knew_about_custody(known, tmp_path):
+def test_retention_uses_the_custody_records_of_the_earlier_release(known, tmp_path):
     studies = {case: uid for case, (uid, _) in known["custody"].items()}
 
     def on_disk():
@@ -95,7 +99,7 @@ def test_retention_takes_over_what_the_release_knew_about_custody(known, tmp_pat
     assert names == ["Phantom^Three", "Phantom^Water"]
 
 
-def test_its_events_are_read_and_written_again_with_nothing_lost(known, tmp_path):
+def test_old_events_are_read_and_written_again_without_loss(known, tmp_path):
     kinds = {kind.topic: kind for kind in PUBLIC_EVENTS}
     with closing(sqlite3.connect(tmp_path / "data/events.db")) as db:
         records = [row for row in db.execute("SELECT topic, value FROM records") if row[0] in kinds]

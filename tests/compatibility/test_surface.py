@@ -1,4 +1,4 @@
-"""The public surface (docs/reference/compatibility.md) stays as it is."""
+"""These tests check that the public surface stays as docs/reference/compatibility.md promises."""
 
 import pytest
 
@@ -15,7 +15,7 @@ def test_nothing_public_is_removed_or_changed(part):
     assert pinned and sorted(lost) == [], "see docs/design/maintenance.md"
 
 
-def test_a_further_setting_passes_unless_it_must_be_given():
+def test_a_new_setting_is_compatible_unless_it_is_required():
     class Optional(Settings):
         further: int = 1
 

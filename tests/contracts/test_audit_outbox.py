@@ -1,4 +1,4 @@
-"""Audit entries that are written in the transaction of their action."""
+"""These tests cover audit entries that are written in the same transaction as their action."""
 
 import asyncio
 
@@ -61,7 +61,7 @@ async def test_only_committed_entries_are_logged_and_they_name_who_acted(parts):
     assert await logged(log, blobs) == [entry] and entry.by == Participant(name="anna")
 
 
-async def test_a_full_blob_store_holds_up_neither_the_action_nor_events(parts, monkeypatch):
+async def test_a_full_blob_store_blocks_neither_the_action_nor_its_events(parts, monkeypatch):
     def full(**_):
         raise OutOfSpace("The disk for blobs is full")
 
@@ -78,7 +78,7 @@ async def test_a_full_blob_store_holds_up_neither_the_action_nor_events(parts, m
     assert await logged(log, blobs) == entries
 
 
-async def test_an_outage_of_the_log_leaves_no_stray_attachments(parts, monkeypatch):
+async def test_an_event_log_outage_leaves_no_stray_attachments(parts, monkeypatch):
     async def unavailable(_):
         raise Unavailable("The log is down")
 

@@ -1,4 +1,4 @@
-"""The comparison of a moved blob store with the index, over many pages and across replicas."""
+"""These tests compare a moved blob store with the index, over many pages and across replicas."""
 
 import asyncio
 import tempfile
@@ -37,7 +37,7 @@ def store_with(folder, keys):
 
 
 async def start(tables, blobs, folder, allowed=0):
-    """`folder` has no migrations."""
+    """Run the check as a starting service does. `folder` has no migrations."""
     ports = Ports(lambda: blobs, None, None, lambda _: tables, None)
     index = BlobIndex("test", folder, sa.select(files.c.key), marks)
     await IndexedStoreCheck(ports, index, allowed, announces=False).start()
@@ -57,7 +57,7 @@ def test_a_moved_store_is_refused_exactly_if_too_many_files_are_missing(indexed,
         moved, missing = store_with(folder / "new", {*KEYS} - left), len(indexed & left)
         try:
             await start(tables, store_with(folder / "old", KEYS), folder)
-            for _ in range(2):  # a refusal does not wear off
+            for _ in range(2):  # A second attempt is refused too.
                 if missing > allowed:
                     with pytest.raises(UsageError, match=f"lacks {missing} file"):
                         await start(tables, moved, folder, allowed)
@@ -71,7 +71,7 @@ def test_a_moved_store_is_refused_exactly_if_too_many_files_are_missing(indexed,
         asyncio.run(check(Path(folder)))
 
 
-async def test_an_interrupted_comparison_goes_on_where_it_stopped(open_tables, tmp_path):
+async def test_an_interrupted_comparison_resumes_where_it_stopped(open_tables, tmp_path):
     tables, begun_after = await indexing(open_tables(), KEYS), []
     await start(tables, store_with(tmp_path / "old", KEYS), tmp_path)
     moved = store_with(tmp_path / "new", KEYS[:-1])

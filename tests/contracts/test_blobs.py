@@ -1,3 +1,5 @@
+"""These tests run the blob store's contract against a folder and against S3."""
+
 import io
 import os
 
@@ -39,7 +41,7 @@ def test_a_blob_reads_back_whole_and_in_parts(blobs, size):
         assert file.read(1) == b""
 
 
-def test_a_draft_can_be_read_back_but_is_seen_by_nobody_else(blobs):
+def test_a_draft_can_be_read_back_but_is_invisible_to_other_readers(blobs):
     draft = blobs.draft()
     draft.write(b"half an image")
     draft.file.seek(5)
@@ -50,7 +52,7 @@ def test_a_draft_can_be_read_back_but_is_seen_by_nobody_else(blobs):
     assert blobs.sweep_drafts(untouched_for=0) == 0
 
 
-def test_a_missing_blob_is_named_and_deleting_twice_is_harmless(blobs):
+def test_a_missing_blob_is_named_in_the_error_and_deleting_twice_is_harmless(blobs):
     put(blobs, "a/gone", b"x")
     blobs.delete("a/gone")
     blobs.delete("a/gone")
@@ -59,7 +61,7 @@ def test_a_missing_blob_is_named_and_deleting_twice_is_harmless(blobs):
         blobs.open("a/gone")
 
 
-def test_keys_come_in_order_from_any_point(blobs):
+def test_keys_are_listed_in_order_from_any_starting_key(blobs):
     keys = ["a/01/x", "a/01/y", "a/02-z", "a/02/x", "a/10/01/x", "a/10/02/x"]
     for key in [*reversed(keys), "ab/x", "b/x"]:
         put(blobs, key, b"x")
@@ -71,7 +73,7 @@ def test_keys_come_in_order_from_any_point(blobs):
 
 @pytest.fixture
 def lost_store(blobs, request, tmp_path):
-    """A share that was unmounted, or a bucket that is not there."""
+    """Return a store whose share was unmounted, or whose bucket does not exist."""
     if isinstance(blobs, FolderBlobs):
         (tmp_path / "blobs").rename(tmp_path / "elsewhere")
         return blobs

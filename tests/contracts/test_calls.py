@@ -1,3 +1,5 @@
+"""These tests check that calls between services behave the same in a process and over HTTP."""
+
 import asyncio
 from contextlib import aclosing
 
@@ -76,7 +78,7 @@ async def calls(request, stopped, closing):
 
 
 @pytest.mark.parametrize("times", [0, 1, 500])
-async def test_every_answer_arrives_unchanged(calls, times):
+async def test_every_response_arrives_unchanged(calls, times):
     text = 'line\nbreaks \u2028\x85 and {"error": 山田}' * 20
 
     answers = [line.text async for line in calls.request(REPEAT, Repeat(text=text, times=times))]
@@ -86,7 +88,9 @@ async def test_every_answer_arrives_unchanged(calls, times):
 
 @pytest.mark.parametrize("times", [0, 3])
 @pytest.mark.parametrize("kind", ERRORS)
-async def test_an_error_keeps_its_kind_and_text_also_midway(calls, times, kind):
+async def test_an_error_keeps_its_type_and_message_even_in_the_middle_of_a_stream(
+    calls, times, kind
+):
     answers = []
 
     with pytest.raises(DimsehubError, match=r"^the reason$") as raised:
@@ -106,7 +110,7 @@ async def test_a_file_goes_in_and_out_unchanged(calls):
     )
 
 
-async def test_a_file_that_fails_midway_does_not_pass_for_whole(calls):
+async def test_a_download_that_fails_midway_is_not_treated_as_complete(calls):
     with pytest.raises(DimsehubError):
         async for _ in calls.request(
             ECHO, Upload(text="x", then_raise=True).with_content(pieces(b"y"))
@@ -121,7 +125,7 @@ async def test_closing_the_stream_stops_the_work(calls, stopped):
     await asyncio.wait_for(stopped.wait(), 20)
 
 
-async def test_a_service_that_is_not_there_is_an_outage(calls, closing):
+async def test_an_unreachable_service_is_reported_as_unavailable(calls, closing):
     with pytest.raises(Unavailable, match="absent"):
         await anext(calls.request(Call("absent", "repeat", Repeat, Line), Repeat(times=1)))
     with pytest.raises(Unavailable, match="No response"):

@@ -1,4 +1,4 @@
-"""Promise 5, on both logs: outages are retried, and hopeless events are set aside."""
+"""These tests check promise 5 on both event logs: retry outages, and dead-letter bad events."""
 
 import asyncio
 from contextlib import asynccontextmanager
@@ -63,7 +63,7 @@ async def test_an_outage_is_retried_and_never_dead_lettered(open_log):
     assert await ask(log, LIST, Empty()) == []
 
 
-async def test_a_hopeless_event_is_counted_listed_and_replayed_and_holds_up_no_other(open_log):
+async def test_a_failing_event_becomes_a_replayable_dead_letter_and_blocks_no_other_event(open_log):
     log, handled, broken = open_log(), set(), {2}
     counter = dead_letters.ADDED.labels("group", "counted")
     before = counter._value.get()
@@ -92,7 +92,7 @@ async def test_a_hopeless_event_is_counted_listed_and_replayed_and_holds_up_no_o
         await ask(log, REPLAY, ReplayRequest(ids=[failed.id]))
 
 
-async def test_a_reader_waits_through_a_passing_refusal_but_not_for_a_log_that_is_away(open_log):
+async def test_a_reader_waits_through_a_brief_refusal_but_not_through_an_event_log_outage(open_log):
     log, handled = open_log(), []
     ask_the_log, refusals = log.caught_up, [Unavailable("the group has no coordinator yet")] * 2
 
@@ -117,7 +117,7 @@ async def test_a_reader_waits_through_a_passing_refusal_but_not_for_a_log_that_i
     assert not await asyncio.wait_for(has_caught_up(log, Counted, "group", within=3600), 60)
 
 
-async def test_the_outbox_announces_only_what_was_committed(open_log, open_tables):
+async def test_the_outbox_publishes_only_committed_events(open_log, open_tables):
     log, tables = open_log(), open_tables()
     table = outbox_table("outbox", sa.MetaData())
     await tables.write(table.create)

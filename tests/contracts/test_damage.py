@@ -1,4 +1,4 @@
-"""Whichever page of a SQLite file is zeroed, a read is right or fails, and then all work fails."""
+"""These tests zero each page of a SQLite file. A read must be right, or fail all further work."""
 
 import shutil
 
@@ -24,7 +24,7 @@ def read_all(db):
     return [tuple(row) for row in db.execute(notes.select().order_by(notes.c.name))]
 
 
-async def test_no_zeroed_page_gives_a_wrong_answer(tmp_path, closing):
+async def test_no_zeroed_page_gives_a_wrong_result(tmp_path, closing):
     tables = SqliteTables(intact := tmp_path / "intact.db")
     await tables.write(lambda db: (notes.create(db), db.execute(notes.insert().values(ROWS))))
     assert await tables.read(read_all) == ROWS

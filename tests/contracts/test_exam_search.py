@@ -1,4 +1,4 @@
-"""Whichever index the search follows, it finds what going through every study finds."""
+"""These tests check that the exam search finds the same as a full scan, whichever index it uses."""
 
 import random
 from datetime import date
@@ -37,7 +37,7 @@ def fits(wanted, n, name, day, modality):
 
 
 @pytest.mark.parametrize("few", [1, 12, 1000])
-async def test_the_latest_that_fit_are_found(open_tables, monkeypatch, few):
+async def test_the_search_finds_the_latest_matching_exams(open_tables, monkeypatch, few):
     monkeypatch.setattr(exams, "_MAX_SELECTIVE_ROWS", few)
     pick, days = random.Random(few).choice, [date(2026, 1, n) for n in range(1, 6)]
     made = {n: (f"{pick(NAMES)}^{pick(NAMES)}", pick(days), pick(MODALITIES)) for n in range(1, 41)}

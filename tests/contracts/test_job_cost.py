@@ -1,4 +1,4 @@
-"""The work of the job mechanism does not grow with the jobs that wait, and its counts are right."""
+"""These tests check that job operations cost the same in a long queue, and count correctly."""
 
 import random
 from collections import Counter
@@ -20,7 +20,7 @@ async def tables(open_tables):
 
 
 def fill(store, numbers, db):
-    """A quarter each are due, backing off with a higher priority, failed and done."""
+    """Add jobs. A quarter each are due, backing off with a higher priority, failed and done."""
     now = store.ensure_queue(db, "DEAD")
     kinds = [("queued", 0, 0), ("queued", now + 3600, 5), ("failed", now, 0), ("done", now, 0)]
     same = {"kind": "work", "queue": "DEAD", "details": {}, "reason": "", "lease": ""}
@@ -84,7 +84,7 @@ async def test_no_operation_does_more_work_when_ten_times_as_many_jobs_wait(tabl
     assert grown == {}
 
 
-async def test_the_counts_follow_any_statement_on_the_jobs(tables):
+async def test_the_job_counts_stay_right_after_any_sql_statement(tables):
     store, chance = Replica(tables, Scripted()).store, random.Random(16)
     states = ("queued", "running", "done", "failed", "cancelled")
 

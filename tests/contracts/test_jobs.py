@@ -1,4 +1,4 @@
-"""The job mechanism, on both databases."""
+"""These tests cover the job queue on SQLite and on PostgreSQL."""
 
 import asyncio
 import time
@@ -29,7 +29,7 @@ CALLS = JobCalls("test")
 
 
 class Scripted(JobHandler):
-    """A job raises, in turn, what `script` has for its subject. "hang" waits to be stopped."""
+    """This handler raises the errors that `script` lists for a subject. "hang" blocks the job."""
 
     def __init__(self):
         self.script, self.runs, self.stopped = {}, [], []
@@ -109,7 +109,7 @@ async def replica(open_tables, closing, kind):
     return closing(Replica(tables, kind))
 
 
-async def test_jobs_run_by_priority_then_age_and_one_that_waits_is_joined(replica, kind):
+async def test_jobs_run_by_priority_then_age_and_a_duplicate_joins_the_queued_job(replica, kind):
     ids = [await replica.add(s, priority=p) for s, p in [("a", 0), ("b", 0), ("c", 5), ("a", 0)]]
     replica.start()
 
@@ -118,9 +118,7 @@ async def test_jobs_run_by_priority_then_age_and_one_that_waits_is_joined(replic
     assert (kind.runs, ids[0]) == (["c", "a", "b"], ids[3])
 
 
-async def test_an_outage_backs_off_from_one_second_to_a_cap_and_holds_up_no_other_queue(
-    replica, kind
-):
+async def test_retries_back_off_from_one_second_to_a_cap_and_block_no_other_queue(replica, kind):
     kind.script["dead"] = [Unavailable("it is down")] * 9
     dead, behind, other = [
         await replica.add(*each) for each in [("dead",), ("behind",), ("other", "B")]
@@ -145,7 +143,7 @@ async def test_an_outage_backs_off_from_one_second_to_a_cap_and_holds_up_no_othe
     assert (await replica.until(behind, state="queued", reason="it is down")).attempts == 0
 
 
-async def test_a_job_that_waits_backs_off_or_fails_lets_its_queue_go_on(replica, kind):
+async def test_a_deferred_retrying_or_failed_job_does_not_block_its_queue(replica, kind):
     kind.script = {
         "waits": [JobDeferred(60, "not now")],
         "again": [RetryableJobError("busy")],
@@ -212,7 +210,7 @@ async def test_replicas_run_each_job_once(replica, kind, open_tables, closing):
 
 
 @pytest.mark.parametrize("can_resume", [True, False])
-async def test_only_a_due_job_of_higher_priority_stops_one_that_can_resume(
+async def test_only_a_due_job_of_higher_priority_preempts_a_resumable_job(
     replica, kind, can_resume
 ):
     async def renewed_twice():
@@ -248,7 +246,7 @@ async def add_failed(replica, subjects, queue="A"):
     def add(db):
         for subject in subjects:
             replica.store.change(db, replica.store.add(db, "work", queue, subject), state="failed")
-        # As old data may have it: more jobs with one time than a transaction takes.
+        # Old data may have more jobs with the same time than one transaction handles.
         db.execute(SCHEMA.jobs.update().filter_by(state="failed").values(queued_at=1))
 
     await replica.store.tables.write(add)
@@ -258,7 +256,7 @@ async def add_failed(replica, subjects, queue="A"):
     ("call", "hook", "state"),
     [(CALLS.retry_failed, "retried", "queued"), (CALLS.cancel_failed, "cancelled", "cancelled")],
 )
-async def test_all_failed_jobs_of_a_queue_go_through_their_hooks(replica, kind, call, hook, state):
+async def test_bulk_actions_on_failed_jobs_call_each_jobs_hooks(replica, kind, call, hook, state):
     failed = [*map(str, range(120))]
     await add_failed(replica, ["stubborn", *failed])
     await add_failed(replica, ["elsewhere"], "B")
@@ -296,7 +294,7 @@ def set_clock(monkeypatch, offset):
 
 
 @pytest.mark.parametrize("restarts", [False, True])
-async def test_waits_leases_and_the_order_outlast_a_clock_that_goes_back(
+async def test_delays_leases_and_job_order_survive_a_clock_that_goes_back(
     replica, kind, open_tables, closing, monkeypatch, restarts
 ):
     set_clock(monkeypatch, 3600)
@@ -328,7 +326,7 @@ async def test_waits_leases_and_the_order_outlast_a_clock_that_goes_back(
     assert round((waiting.next_attempt - datetime.now(UTC)).total_seconds() / 600) == 1
 
 
-async def test_a_clock_that_goes_forward_ends_no_wait_and_no_lease(replica, monkeypatch):
+async def test_a_clock_that_goes_forward_ends_no_delay_and_no_lease(replica, monkeypatch):
     def claim(queue):
         return replica.store.tables.write(lambda db: replica.store.claim(db, queue, "mine", 600))
 
@@ -354,7 +352,7 @@ async def test_replicas_whose_clocks_differ_respect_each_others_leases(
     assert await claim(slow) and not await claim(fast)
 
 
-async def test_an_idle_runner_passes_its_time_on_after_the_clock_went_back(replica, monkeypatch):
+async def test_an_idle_runner_publishes_its_time_after_the_clock_went_back(replica, monkeypatch):
     await replica.add("far", delay=6000)
     replica.start()
     (first,) = await replica.store.tables.read(replica.store.overview)

@@ -1,3 +1,5 @@
+"""These tests run the event log's contract against SQLite and against Kafka."""
+
 import asyncio
 import time
 from contextlib import aclosing
@@ -46,7 +48,7 @@ async def test_a_new_group_gets_everything_in_order_for_each_key(open_log):
     assert sorted(taken, key=lambda r: r.key) == sorted(sent, key=lambda r: r.key)
 
 
-async def test_appends_at_once_all_arrive(open_log):
+async def test_concurrent_appends_all_arrive(open_log):
     log = open_log()
 
     await asyncio.gather(*(log.append([record]) for record in records(100)))
@@ -87,7 +89,7 @@ async def test_caught_up_waits_for_the_commit_but_not_for_later_records(open_log
     assert not await is_caught_up(log)
 
 
-async def test_many_who_wait_at_once_each_wait_for_their_own_record(open_log):
+async def test_concurrent_waiters_each_wait_for_their_own_record(open_log):
     log, committing = open_log(), set()
 
     async def write_and_wait(record, after):
@@ -111,7 +113,7 @@ async def test_many_who_wait_at_once_each_wait_for_their_own_record(open_log):
             handling.cancel()
 
 
-async def test_the_backlog_is_what_the_group_has_not_committed_as_any_replica_sees_it(open_log):
+async def test_every_replica_sees_the_uncommitted_records_as_the_backlog(open_log):
     log = open_log()
     assert await log.backlog("things", "group") == (0, None)
     times = [time.time() - 0.001]  # Kafka counts whole milliseconds
@@ -137,7 +139,7 @@ async def test_the_backlog_is_what_the_group_has_not_committed_as_any_replica_se
     assert (await log.backlog("things", "another")).events == 1201
 
 
-async def test_following_gives_what_is_appended_from_now_on(open_log):
+async def test_following_yields_only_records_appended_from_now_on(open_log):
     log, seen = open_log(), []
     await log.append(records(2))
 
@@ -178,7 +180,7 @@ async def test_a_kafka_subscriber_that_is_cancelled_leaves_its_group_at_once(kaf
 
 async def test_offsets_that_kafka_is_still_loading_are_no_backlog(kafka, closing, monkeypatch):
     async def while_loading(*_, **__):
-        return {}  # what aiokafka makes of COORDINATOR_LOAD_IN_PROGRESS
+        return {}  # This is how aiokafka reports COORDINATOR_LOAD_IN_PROGRESS.
 
     log = closing(KafkaLog(KafkaSettings(servers=[kafka.address], prefix=unique_name())))
     await log.append(records(3))

@@ -1,4 +1,4 @@
-"""A peer that dies just before a write is an outage, also on the hub's own event loop."""
+"""These tests check that a connection lost just before a write is an outage, also with uvloop."""
 
 import asyncio
 import socket
@@ -40,7 +40,7 @@ CASES = [(write_to_a_closed_socket, Unavailable), (be_faulty, RuntimeError)]
 
 
 @pytest.mark.parametrize(("send", "raised"), CASES)
-def test_kafka(kafka, monkeypatch, send, raised):
+def test_a_lost_kafka_connection_is_an_outage(kafka, monkeypatch, send, raised):
     async def append():
         log = KafkaLog(KafkaSettings(servers=[kafka.address], prefix=unique_name()))
         with pytest.raises(raised):
@@ -52,13 +52,13 @@ def test_kafka(kafka, monkeypatch, send, raised):
 
 
 @pytest.mark.parametrize(("send", "raised"), CASES)
-def test_redis(monkeypatch, send, raised):
+def test_a_lost_redis_connection_is_an_outage(monkeypatch, send, raised):
     monkeypatch.setattr(redis.asyncio.Redis, "execute_command", send)
     with pytest.raises(raised):
         uvloop.run(RedisState("redis://127.0.0.1/0").put("key", "value", expires_in=1))
 
 
-def test_the_ris(monkeypatch):
+def test_a_lost_ris_connection_is_an_outage(monkeypatch):
     async def open_and_lose(*address, **options):
         reader, writer = await open_hl7_connection(*address, **options)
         writer.close()
@@ -72,7 +72,7 @@ def test_the_ris(monkeypatch):
             uvloop.run(status_updates.send_message(receiver, None, b"MSH", "1"))
 
 
-def test_a_tls_handshake():
+def test_a_connection_lost_in_a_tls_handshake_is_an_outage():
     async def shake_hands(ours):
         _, channel = await asyncio.get_running_loop().create_connection(TcpChannel, sock=ours)
         link = PduConnection(channel, is_requestor=True, timeout=10)

@@ -1,4 +1,4 @@
-"""The gauges that are looked up in the log and the shared state."""
+"""These tests cover the gauges that are polled from the event log and from the shared state."""
 
 import asyncio
 import time
@@ -80,7 +80,7 @@ async def test_dead_letters_count_until_they_are_replayed(open_log):
     assert counts == [0, 2, 0]
 
 
-def test_a_reading_that_is_not_renewed_goes_away(monkeypatch):
+def test_a_gauge_value_that_is_not_renewed_disappears(monkeypatch):
     labels, later = {"group": "forgotten", "topic": "noted"}, time.monotonic() + 60
     BACKLOG.set(0, *labels.values())
     assert value_of("dimsehub_consumer_backlog_events", labels) == 0
@@ -90,7 +90,9 @@ def test_a_reading_that_is_not_renewed_goes_away(monkeypatch):
     assert value_of("dimsehub_consumer_backlog_events", labels) is None
 
 
-async def test_last_stores_outlast_an_outage_and_a_loss_of_the_state(embedded_tables, monkeypatch):
+async def test_last_store_times_survive_an_outage_and_a_loss_of_the_shared_state(
+    embedded_tables, monkeypatch
+):
     def shown(peer):
         return value_of("dimsehub_peer_last_store_timestamp_seconds", {"peer": peer})
 

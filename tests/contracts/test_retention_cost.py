@@ -1,4 +1,4 @@
-"""A retention pass does no more work in a large archive than in a small one."""
+"""This test checks that a retention run does no more work in a large archive than a small one."""
 
 import time
 from functools import partial
@@ -13,7 +13,7 @@ from tests.support.metered import Metered
 
 
 def fill(numbers, db):
-    """Half of the studies are too young, and half are old but cannot go."""
+    """Add studies. Half are too recent to delete, and half are old but must be kept."""
     young = {"received_at": time.time(), "counts_from": time.time(), "obstacle": None}
     kept = {"received_at": 1, "counts_from": None, "obstacle": "not committed"}
     rows = [{"study_uid": str(n), "revision": 0} | (young, kept)[n % 2] for n in numbers]

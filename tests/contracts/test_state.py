@@ -1,3 +1,5 @@
+"""These tests run the shared state's contract against memory and against Redis."""
+
 import asyncio
 
 import pytest
@@ -49,7 +51,7 @@ async def test_a_value_expires_unless_it_is_put_again(state):
 
 
 @pytest.mark.parametrize("special", ["*", "?", "%", "_", "[a]", "\\", "A"])
-async def test_a_prefix_is_plain_text(state, special):
+async def test_a_key_prefix_is_not_treated_as_a_pattern(state, special):
     name = unique_name()
     await state.put(f"{name}a:1", "other", expires_in=60)
     await state.put(f"{name}{special}:1", "ours", expires_in=60)
@@ -84,7 +86,7 @@ async def test_redis_reports_an_outage_and_recovers(redis, closing):
     assert await state.scan("key") == {"key": "z"}
 
 
-async def test_a_task_ends_at_whatever_moment_of_a_command_it_is_cancelled(state):
+async def test_a_task_can_be_cancelled_at_any_point_in_a_command(state):
     async def renew():
         while True:
             await state.put(key, "held", expires_in=60)

@@ -1,3 +1,5 @@
+"""These tests run the contract of the tables port against SQLite and against PostgreSQL."""
+
 import asyncio
 import time
 from importlib import import_module
@@ -32,7 +34,7 @@ async def names(tables):
     return await tables.read(lambda db: db.scalars(sa.select(things.c.name).order_by("name")).all())
 
 
-async def test_work_that_raises_leaves_nothing(tables):
+async def test_a_transaction_that_raises_is_rolled_back(tables):
     def work(db):
         db.execute(things.insert(), {"name": "a"})
         raise ZeroDivisionError
@@ -42,7 +44,7 @@ async def test_work_that_raises_leaves_nothing(tables):
     assert await names(tables) == []
 
 
-async def test_an_insert_can_yield_on_conflict_and_text_sorts_by_code_point(tables):
+async def test_an_insert_can_ignore_a_conflict_and_text_sorts_by_code_point(tables):
     rows = [{"name": name} for name in ("b", "B", "ä", "a b", "ab", "b", "山")]
 
     await tables.write(lambda db: db.execute(tables.insert(things).on_conflict_do_nothing(), rows))
@@ -64,13 +66,13 @@ async def test_a_lock_keeps_replicas_from_losing_each_others_update(tables, open
     assert await tables.read(lambda db: db.scalar(sa.select(things.c.count))) == 10
 
 
-async def test_a_broken_constraint_is_no_outage_and_quotes_no_parameter(tables):
+async def test_a_constraint_violation_is_not_an_outage_and_quotes_no_parameter(tables):
     with pytest.raises(sa.exc.IntegrityError, match="parameters hidden"):
         await tables.write(lambda db: db.execute(things.insert(), [{"name": "a"}] * 2))
 
 
 @pytest.mark.parametrize("name", ["storage", "commitment", "worklist", "print", "media", "console"])
-async def test_replicas_migrate_at_once_to_the_tables_that_the_code_declares(open_tables, name):
+async def test_concurrent_migrations_give_the_tables_that_the_code_declares(open_tables, name):
     scripts = import_module(f"dimsehub_{name}.service").MIGRATIONS
     replicas = [open_tables() for _ in range(3)]
     await replicas[0].check()

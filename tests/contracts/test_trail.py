@@ -1,3 +1,5 @@
+"""This test checks how the console turns events into audit trail entries."""
+
 from types import SimpleNamespace
 
 from dimsehub.contracts.calls.console import AuditBatch
@@ -10,7 +12,7 @@ from dimsehub_console import service, tables
 from dimsehub_console.audit import trail
 
 
-async def test_many_events_share_a_question_to_storage_and_each_is_kept_once(
+async def test_many_events_share_one_request_to_storage_and_each_is_recorded_once(
     open_tables, tmp_path, monkeypatch
 ):
     async def request(_, question):

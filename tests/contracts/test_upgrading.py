@@ -1,4 +1,4 @@
-"""Tables that an earlier release filled, brought up to date."""
+"""These tests migrate tables that an earlier release has filled."""
 
 import hashlib
 import io
@@ -26,7 +26,7 @@ BLANKS = {str: "", int: 0, float: 0, bool: False, dict: {}}
 
 
 async def as_it_was(tables, service, revisions, rows, folder):
-    """`rows` need only the values that matter."""
+    """Create the tables at an earlier revision. `rows` need only the values that matter."""
     folder.mkdir()
     for script in sorted(service.MIGRATIONS.glob("0*.py"))[:revisions]:
         shutil.copy(script, folder)
@@ -78,7 +78,7 @@ async def test_earlier_patients_are_found_and_earlier_dose_reports_are_read(open
     assert (row.uid, row.share["totals"]) == (made.SOPInstanceUID, {"dap_gy_cm2": 2})
 
 
-async def test_what_an_archive_was_asked_earlier_belongs_to_its_study(open_tables, tmp_path):
+async def test_earlier_commitment_requests_are_linked_to_their_study(open_tables, tmp_path):
     rows = [("transactions", {"id": r, "role": r, "correlation_id": "1.2"}) for r in ("scu", "scp")]
     await as_it_was(tables := open_tables(), commitment, 1, rows, tmp_path / "scripts")
 

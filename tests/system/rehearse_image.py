@@ -1,6 +1,7 @@
-"""The Dockerfile, built and run by Buildah with no engine or registry. `make rehearse` runs this.
+"""These tests build and run the Dockerfile with Buildah. `make rehearse` runs them.
 
-A root from debootstrap, with Debian's Python, stands for the base image.
+No container engine or registry is used. A root from debootstrap, with Debian's Python, replaces the
+base image.
 """
 
 import json
@@ -43,7 +44,7 @@ def buildah():
         run(*command, "add", base, folder / "root", "/")
         run(*command, "commit", "--rm", base, "debian-python")
         shutil.rmtree(folder / "root")
-        # A site may reach its package index through an authority of its own.
+        # A site may need its own certificate authority to reach its package index.
         trust = [
             "--volume",
             f"{shutil.copytree('/etc/ssl/certs', folder / 'certs')}:/etc/ssl/certs:ro",
@@ -60,7 +61,7 @@ def buildah():
         yield command
 
 
-def test_the_image_has_the_pinned_packages_and_nothing_that_it_can_change(buildah):
+def test_the_image_has_the_pinned_packages_and_its_user_cannot_modify_them(buildah):
     inside = [*buildah, "run", CONTAINER]
     pins = (ROOT / "requirements/run.txt").read_text().lower()
 
@@ -76,7 +77,7 @@ def test_the_image_has_the_pinned_packages_and_nothing_that_it_can_change(builda
     )
 
 
-def test_its_own_command_takes_an_exam_and_passes_its_health_check(buildah, tmp_path):
+def test_the_default_command_stores_an_exam_and_passes_the_health_check(buildah, tmp_path):
     image = json.loads(run(*buildah, "inspect", "--type", "image", "dimsehub"))["Docker"]["config"]
     hub, own_port = (
         SimpleNamespace(title="DIMSEHUB", host="127.0.0.1", port=free_port()),

@@ -1,4 +1,4 @@
-"""The overlays, with each pod played by a process. `make rehearse` runs these."""
+"""These tests run each Kubernetes overlay's pods as processes. `make rehearse` runs them."""
 
 import re
 from contextlib import ExitStack
@@ -69,7 +69,7 @@ def test_an_exam_goes_through_the_production_overlay(tmp_path, kafka):
             "DIMSEHUB_BLOBS__S3__SECRET_ACCESS_KEY": bucket["secret_access_key"],
         }
         assert [*secret] == documented_secret()
-        secret["SSL_CERT_FILE"] = "/authorities.pem"  # stands for the system's
+        secret["SSL_CERT_FILE"] = "/authorities.pem"  # This replaces the system's authorities.
         outside = {"kafka.example.org:9093": kafka.secure, "192.0.2.9": "127.0.0.1"}
         outside |= {
             "https://s3.example.org": bucket["endpoint"],

@@ -1,3 +1,5 @@
+"""These tests cover association negotiation, PDUs, limits and timeouts in the gateway."""
+
 import json
 import socket
 import struct
@@ -15,11 +17,11 @@ from tests.support.peers import BIG_ENDIAN, CT, EXPLICIT, FIND, IMPLICIT, MOVE, 
 from tests.support.processes import free_port, wait_until
 
 
-def test_echoscu_is_answered(embedded):
+def test_echoscu_succeeds(embedded):
     assert "Success" in dcmtk.run("echoscu", "-v", *dcmtk.to(embedded)).stdout
 
 
-def test_every_storage_class_is_taken_128_at_a_time(embedded):
+def test_every_storage_class_is_accepted_128_at_a_time(embedded):
     retired = [u for u, entry in UID_dictionary.items() if entry[3] and "Image Storage" in entry[0]]
     others = ["1.2.840.10008.5.1.4.38.1", "1.3.12.2.1107.5.9.1", "1.2.840.10008.5.1.4.1.1.999"]
     classes = [*(c.abstract_syntax for c in AllStoragePresentationContexts), *retired, *others]
@@ -31,7 +33,7 @@ def test_every_storage_class_is_taken_128_at_a_time(embedded):
             assert set(wire.accepted) == {(each, IMPLICIT) for each, _ in contexts}
 
 
-def test_every_self_contained_transfer_syntax_is_taken(embedded):
+def test_every_self_contained_transfer_syntax_is_accepted(embedded):
     syntaxes = [s for s in uid.AllTransferSyntaxes if not s.keyword.startswith(("JPIP", "SMPTE"))]
     syntaxes.append("1.2.840.10008.1.2.4.110")  # JPEG XL
     assert {uid.HTJ2K, uid.MPEG4HP41, uid.JPEGLSLossless} < set(syntaxes)
@@ -40,7 +42,7 @@ def test_every_self_contained_transfer_syntax_is_taken(embedded):
         assert set(wire.accepted) == {(CT, syntax) for syntax in syntaxes}
 
 
-def test_each_context_gets_its_own_answer(embedded):
+def test_each_presentation_context_gets_its_own_result(embedded):
     contexts = [
         (CT, [IMPLICIT, EXPLICIT]),
         (CT, [uid.JPEGLosslessSV1, EXPLICIT]),
@@ -85,7 +87,7 @@ def test_the_window_is_never_wider_than_proposed(embedded, proposed, granted):
 
 
 @pytest.mark.parametrize("items", [[peers.window(0, 0)], []], ids=["negotiated", "regardless"])
-def test_pipelined_stores_are_all_answered_even_with_the_release_behind_them(embedded, items):
+def test_pipelined_stores_all_get_responses_even_if_a_release_follows_at_once(embedded, items):
     images = study(60)
 
     with Wire(embedded, items=items) as wire:
@@ -101,7 +103,7 @@ def test_pipelined_stores_are_all_answered_even_with_the_release_behind_them(emb
 
 
 @pytest.mark.parametrize(("size", "side"), [(8, 8), (101, 32), (0, 1500)])
-def test_pdus_of_any_size_are_taken_and_the_peers_limit_is_kept(embedded, size, side):
+def test_pdus_of_any_size_are_accepted_and_the_peers_maximum_is_respected(embedded, size, side):
     image = instance(side=side)
 
     with Wire(embedded, max_pdu=size) as wire:
@@ -120,7 +122,7 @@ def test_a_command_and_its_data_may_share_one_pdu(embedded):
         assert wire.message().command_set.Status == 0
 
 
-def test_spaces_and_nuls_around_a_title_do_not_count(start_hub):
+def test_spaces_and_nuls_around_an_ae_title_are_ignored(start_hub):
     hub = start_hub({"dicom": {"allow_unknown_callers": False}, "peers": {"No Name": {}}})
     request = peers.association_request([(CT, [EXPLICIT])])
     titles = b"  DIMSEHUB".ljust(16, b"\0") + b" No Name ".ljust(16, b"\0")
@@ -129,7 +131,7 @@ def test_spaces_and_nuls_around_a_title_do_not_count(start_hub):
         assert wire.accepted
 
 
-def test_items_that_we_do_not_know_are_skipped(embedded):
+def test_unknown_association_items_are_skipped(embedded):
     request = peers.association_request([(CT, [EXPLICIT])]) + b"\x77\x00\x00\x02ab"
     request = struct.pack(">BxL", 1, len(request) - 6) + request[6:]
 
@@ -137,7 +139,7 @@ def test_items_that_we_do_not_know_are_skipped(embedded):
         assert wire.accepted
 
 
-def test_known_callers_called_titles_and_a_reload_of_peers(start_hub):
+def test_calling_and_called_ae_titles_are_checked_and_peers_are_reloaded(start_hub):
     hub = start_hub({"dicom": {"allow_unknown_callers": False, "other_ae_titles": ["ARCHIVE"]}})
 
     def rejection(**titles):
@@ -177,7 +179,7 @@ def test_ipv6_in_both_roles(start_hub):
     assert hub.cli("echo", f"DIMSEHUB@[::1]:{hub.port}").returncode == 0
 
 
-def test_the_limit_rejects_as_transient_and_probes_do_not_use_it_up(start_hub):
+def test_the_association_limit_rejects_as_transient_and_ignores_probes(start_hub):
     hub = start_hub({"dicom": {"max_associations": 2}})
 
     with ExitStack() as stack:
@@ -223,7 +225,7 @@ def test_a_silent_peer_is_timed_out_and_its_slot_freed(start_hub):
     ],
     ids=range(6),
 )
-def test_a_breach_of_the_protocol_aborts_that_association_alone(embedded, junk, reason):
+def test_a_protocol_violation_aborts_only_that_association(embedded, junk, reason):
     with Wire(embedded) as bystander, Wire(embedded) as wire:
         wire.send(junk)
 
@@ -234,7 +236,7 @@ def test_a_breach_of_the_protocol_aborts_that_association_alone(embedded, junk, 
 
 
 def test_an_abort_after_the_release_closes_the_connection(embedded):
-    """As getscu does. It then waits for us to hang up."""
+    """The getscu tool does this, and then waits for the hub to close the connection."""
     with Wire(embedded) as wire:
         wire.release()
         wire.send(struct.pack(">BxL4x", 7, 4))
@@ -254,7 +256,7 @@ def live(hub):
     return [each["calling_ae"] for each in hub.gateway.call("gateway/associations")]
 
 
-def test_live_associations_are_listed_while_they_last(hub):
+def test_open_associations_are_listed_until_they_close(hub):
     with Wire(hub, calling="LISTED") as wire:
         wait_until(lambda: "LISTED" in live(hub))
         listed = json.loads(hub.cli("associations", "--json").stdout)

@@ -1,4 +1,4 @@
-"""Tokens with their roles, and the audit trail."""
+"""These tests cover tokens, their roles, and the audit trail."""
 
 import base64
 import json
@@ -23,7 +23,7 @@ from tests.support.processes import wait_until
 from tests.support.servers import http, unique_name
 
 ROLES = ("read", "operate", "admin")
-# Whatever changes something, or takes images out. All else is for `read`.
+# These routes change something or export images. The role `read` may call all others.
 NEEDS = {
     "admin": """storage/reindex storage/delete-study events/replay commitment/answered console/audit
         console/add-token console/tokens console/revoke-token console/identify
@@ -53,7 +53,7 @@ def new_token(hub, role):
 
 
 def status_of(url, token):
-    """The question is wrong, so that nothing is done."""
+    """Call a route with an invalid request, which changes nothing, and return the status."""
     headers = {"Dimsehub-Question": "["} | ({"Authorization": f"Bearer {token}"} if token else {})
     return http.post(url, content="[", headers=headers).status_code
 
@@ -134,7 +134,7 @@ def test_what_happens_to_a_study_is_recorded_with_who_did_it(hub, tmp_path):
     changes = [each["detail"] for each in trail(hub, kinds=["settings-changed"])]
     assert f"peers.{pacs.title}.port" in changes
     assert {"start", "audit-read"} <= {each["kind"] for each in trail(hub)}
-    # A service that asks another on a caller's behalf is no second query.
+    # A call from one service to another on the caller's behalf is not recorded as a query.
     assert not [r for r in trail(hub, kinds=["query"]) if r["detail"].endswith("/locate")]
 
 
@@ -174,7 +174,7 @@ def test_any_text_gives_one_line_that_the_schema_allows(kind, words, has_peer, f
     ("transport", "form"),
     [("tls", "rfc5424"), ("tcp", "rfc5424"), ("udp", "rfc5424"), ("tcp", "rfc3164")],
 )
-def test_rsyslog_gets_every_record_also_those_from_while_it_was_away(
+def test_rsyslog_gets_every_record_including_those_from_its_outage(
     start_hub, tmp_path, transport, form
 ):
     more, own = {}, None
@@ -203,7 +203,7 @@ def test_rsyslog_gets_every_record_also_those_from_while_it_was_away(
     assert {m["msgid"] for m in got} == {"DICOM+RFC3881" if form == "rfc5424" else "-"}
 
 
-def test_records_stay_owed_to_a_server_that_refuses_our_certificate(start_hub, tmp_path):
+def test_records_stay_queued_for_a_server_that_refuses_our_certificate(start_hub, tmp_path):
     authority, other = Certificate(tmp_path, "ca"), Certificate(tmp_path, "other")
 
     with Rsyslog(tmp_path, authority.signs("syslog")) as server:

@@ -1,4 +1,4 @@
-"""The record of a destructive action survives a SIGKILL that comes right after the action."""
+"""This test checks that a destructive action's audit record survives an immediate SIGKILL."""
 
 from contextlib import contextmanager
 
@@ -13,7 +13,7 @@ from tests.support.processes import free_port, wait_until
 
 @contextmanager
 def killed_before_anything_is_logged(hub):
-    """Audit entries reach the event log as attachments, so a file in their place stops them."""
+    """Block the audit entries, by putting a file where their attachments would be written."""
     folder = hub.blobs / "attachments"
     aside = folder.rename(folder.with_name("aside"))
     folder.touch()

@@ -1,4 +1,4 @@
-"""A backup of a running hub, judged by the hub that is restored from it."""
+"""These tests back up a running hub, and check the hub that is restored from the backup."""
 
 import shutil
 import threading
@@ -88,7 +88,9 @@ def test_a_backup_fails_until_the_damaged_original_is_repaired(start_hub, tmp_pa
     assert dimsehub("restore", backup, "--data", tmp_path / "newer").returncode == 0
 
 
-def test_a_bad_copy_is_replaced_and_a_good_one_outlives_its_original(start_hub, tmp_path):
+def test_a_damaged_backup_file_is_replaced_and_a_good_one_survives_its_original(
+    start_hub, tmp_path
+):
     hub, backup = start_hub(), tmp_path / "backup"
     peers.keep(hub, *study(2), deleted := instance())
     assert hub.cli("backup", backup).returncode == 0

@@ -1,4 +1,4 @@
-"""A short run of what `make chaos` does at length."""
+"""This test is a short version of `make chaos`."""
 
 import pytest
 

@@ -1,4 +1,4 @@
-"""The client commands, against Orthanc and DCMTK."""
+"""These tests run the client commands against Orthanc and DCMTK."""
 
 import json
 import shutil
@@ -87,7 +87,7 @@ def test_find_stops_at_its_limit(embedded):
     assert len(json.loads(succeeds(embedded.cli("find", "DIMSEHUB", "--limit=2", "--json")))) == 2
 
 
-def test_text_from_a_peer_cannot_steer_the_terminal(embedded):
+def test_text_from_a_peer_cannot_control_the_terminal(embedded):
     peers.keep(
         embedded, image := instance(SpecificCharacterSet="ISO_IR 192", PatientName="A\x1b[2JB")
     )
@@ -144,7 +144,7 @@ def test_send_names_each_file_that_fails_and_sends_the_rest(tmp_path):
     ],
     ids=lambda value: " ".join(value) if isinstance(value, list) else "",
 )
-def test_failures_come_in_plain_words(embedded, arguments, code, message):
+def test_failures_are_explained_in_plain_words(embedded, arguments, code, message):
     values = {"closed": free_port(), "port": embedded.port, "http": embedded.gateway.url[7:]}
 
     result = embedded.cli(*(each.format(**values) for each in arguments))
@@ -153,7 +153,9 @@ def test_failures_come_in_plain_words(embedded, arguments, code, message):
     assert "Traceback" not in result.stderr
 
 
-def test_a_hub_that_takes_only_its_peers_says_how_to_let_its_commands_in(start_hub, tmp_path):
+def test_a_hub_that_accepts_only_known_peers_explains_how_to_allow_its_commands(
+    start_hub, tmp_path
+):
     hub = start_hub({"dicom": {"allow_unknown_callers": False}})
     instances.write(tmp_path, [instance()])
 

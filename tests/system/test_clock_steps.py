@@ -1,4 +1,4 @@
-"""A hub whose wall clock is wrong, or is stepped while it runs."""
+"""These tests run a hub whose wall clock is wrong, or is changed while it runs."""
 
 import base64
 from datetime import UTC, datetime
@@ -19,7 +19,7 @@ SECRET = "whsec_" + base64.b64encode(bytes(32)).decode()
 
 @pytest.fixture(scope="module")
 def hub(start_shared_hub, mode):
-    """Its services first start an hour fast. Each test sets the clock back by another hour."""
+    """Start a hub whose clock is an hour fast. Each test sets it back by another hour."""
     settings = {"jobs": {"longest_pause": 2, "lease": 3}}
     return start_shared_hub(settings, mode, ("console", "media", "worklist"), clock=HOUR)
 
@@ -30,7 +30,7 @@ def hours_fast(hub, name):
     return round(ahead.total_seconds() / HOUR)
 
 
-def test_a_test_can_step_the_clock_of_a_hub(hub):
+def test_a_test_can_change_the_clock_of_a_hub(hub):
     before = hours_fast(hub, "first")
 
     hub.clock.step(-HOUR)
@@ -39,7 +39,7 @@ def test_a_test_can_step_the_clock_of_a_hub(hub):
 
 
 @pytest.mark.parametrize("restarts", [False, True])
-def test_a_queue_goes_on_in_its_order_when_the_clock_goes_back(hub, restarts):
+def test_a_queue_keeps_its_order_when_the_clock_goes_back(hub, restarts):
     pacs, earlier, later = Destination(unique_name()), instance(), instance()
     route = {"to": [pacs.title], "wait_for": "study", "quiet": 0.5}
     hub.reconfigure({"peers": pacs.as_peer(), "routes": [route]})
@@ -59,7 +59,7 @@ def test_a_queue_goes_on_in_its_order_when_the_clock_goes_back(hub, restarts):
     assert pacs.uids() == [earlier.SOPInstanceUID, later.SOPInstanceUID]
 
 
-def test_commitment_gives_up_waiting_when_the_clock_goes_back(start_hub, mode):
+def test_a_commitment_timeout_still_expires_when_the_clock_goes_back(start_hub, mode):
     device, image = Modality(), instance()
     with Archive(reports="never") as archive, device:
         known = archive.as_peer(commitment=True, commitment_resends=0, commitment_expiry=4)
@@ -79,7 +79,7 @@ def test_commitment_gives_up_waiting_when_the_clock_goes_back(start_hub, mode):
     assert transaction(hub, archive.requests[0].TransactionUID)["state"] == "expired"
 
 
-def test_webhooks_burners_and_polls_go_on_when_the_clock_goes_back(hub, tmp_path):
+def test_webhooks_burners_and_polls_continue_when_the_clock_goes_back(hub, tmp_path):
     provider, patient, image = ordering.Wlmscpfs(tmp_path / "RIS"), ordering.number(), instance()
     with provider, Receiver() as receiver:
         hub.reconfigure(

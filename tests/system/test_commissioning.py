@@ -39,7 +39,7 @@ def write_orders(folder):
 
 
 @pytest.mark.orthanc
-def test_orthanc_passes_what_it_has_and_lacks_mpps_and_print(tmp_path):
+def test_orthanc_passes_its_services_and_fails_mpps_and_print(tmp_path):
     ports = {device: free_port() for device in DEVICES}
     services = ("storage", "commitment", "worklist", "query")
     known = {load_profile(d).ae_title_for(s): ports[d] for d in DEVICES for s in services}
@@ -86,7 +86,7 @@ def test_dcmtks_servers_each_pass_their_own_service(tmp_path):
 
 
 class Watching(Destination):
-    """Notes each association's request."""
+    """This SCP records each association request."""
 
     def more_handlers(self):
         self.requests = []
@@ -172,7 +172,7 @@ def test_each_device_reacts_to_a_status_in_its_own_way(
     )
 
 
-def test_a_peer_that_takes_only_jpeg_2000_gets_lossy_copies(tmp_path):
+def test_a_peer_that_accepts_only_jpeg_2000_gets_lossy_copies(tmp_path):
     accepts = [(kind, ["1.2.840.10008.1.2.4.91"]) for kind, _ in classes_of("artis")]
 
     with Destination(accepts=accepts) as peer:
@@ -182,7 +182,7 @@ def test_a_peer_that_takes_only_jpeg_2000_gets_lossy_copies(tmp_path):
     assert any(b"ISO_15444_1" in each.data for each in peer.received)
 
 
-def test_a_refused_class_a_slow_answer_and_a_peer_that_wants_loss(tmp_path):
+def test_a_refused_class_a_slow_response_and_a_lossy_only_peer_are_reported(tmp_path):
     images = [each for each in classes_of("artis") if not each[0].endswith("88.67")]
     lossy = [(kind, ["1.2.840.10008.1.2.4.50"]) for kind, _ in images]
     with (
@@ -240,14 +240,14 @@ CT_STEP, UTF8 = {"Modality": "CT"}, "Müller".encode()
         ("artis", item(PatientName="Müller"), {("character-set", "warning")}),
     ],
 )
-def test_each_fault_of_a_worklist_item_is_named(tmp_path, device, answer, expected):
+def test_each_fault_of_a_worklist_item_is_reported(tmp_path, device, answer, expected):
     with Provider(lambda _: [answer]) as ris:
         run = Run(tmp_path, device, ris, only=["worklist"]).play()
 
     assert run.findings == expected
 
 
-def test_one_device_cancels_a_long_list_and_another_hangs_up(tmp_path):
+def test_one_device_cancels_a_long_worklist_and_another_disconnects(tmp_path):
     with Provider(lambda _: [item()] * 70) as ris:
         luminos = Run(tmp_path, "luminos", ris, only=["worklist"]).play()
     with Provider(lambda _: [item({"Modality": "OT"})] * 9) as other:
@@ -268,7 +268,9 @@ def test_one_device_cancels_a_long_list_and_another_hangs_up(tmp_path):
         ("veradius", ["IN PROGRESS", "COMPLETED"], 1),
     ],
 )
-def test_steps_reach_a_ris_as_the_statement_lists_them(tmp_path, device, statuses, associations):
+def test_mpps_messages_reach_a_ris_as_the_statement_lists_them(
+    tmp_path, device, statuses, associations
+):
     with Ris() as ris:
         run = Run(tmp_path, device, ris, only=["mpps"], scenario=Scenario.NON_LATIN).play()
 
@@ -296,7 +298,7 @@ def test_a_warning_from_the_ris_fails_one_device_and_not_another(tmp_path):
 
 
 class Careless(Archive):
-    """Calls back with no role selection."""
+    """This archive sends its report without role selection."""
 
     def report_anew(self, request):
         with peers.associated(self.hub, [PUSH], self.title) as association:
@@ -330,14 +332,14 @@ SHORT = {"max_wait": 1.5}
         ("veradius", {"reports": "new", "verdict": lambda _: None}, {("not-committed", "failed")}),
     ],
 )
-def test_each_fault_of_a_commitment_is_named(tmp_path, device, options, expected):
+def test_each_fault_of_a_commitment_is_reported(tmp_path, device, options, expected):
     run, _ = committing(tmp_path, device, **options)
 
     assert run.findings == expected
 
 
 @pytest.mark.filterwarnings("ignore::pytest.PytestUnhandledThreadExceptionWarning")
-def test_a_report_to_a_wrong_title_is_rejected(tmp_path):
+def test_a_report_to_a_wrong_ae_title_is_rejected(tmp_path):
     run, _ = committing(tmp_path, "veradius", title="WRONG", reports="new", run=SHORT)
 
     assert run.findings == {("called-title", "failed"), ("no-report", "failed")}
@@ -355,7 +357,7 @@ def test_an_association_is_held_for_three_seconds_and_failed_images_are_sent_aga
 
 
 class Forgetful(Provider):
-    """Stores, and then answers a C-MOVE with success and nothing else."""
+    """This archive stores images, but reports success for a C-MOVE without sending any."""
 
     def __init__(self, changes):
         accepts = [*classes_of("artis"), (MOVE, [EXPLICIT, IMPLICIT])]
@@ -383,7 +385,7 @@ class Forgetful(Provider):
         ({"StudyInstanceUID": ""}, {("type-1-key", "failed"), ("not-found", "failed")}),
     ],
 )
-def test_each_fault_of_a_query_or_retrieve_is_named(tmp_path, changes, expected):
+def test_each_fault_of_a_query_or_retrieve_is_reported(tmp_path, changes, expected):
     with Forgetful(changes) as archive:
         run = Run(tmp_path, "artis", archive, ["storage", "query", "retrieve"], max_wait=1).play()
 
@@ -413,7 +415,7 @@ class OddPrinter(FilmPrinter):
         ("luminos", "large", {("status", "failed")}),
     ],
 )
-def test_each_fault_of_a_printer_is_named(tmp_path, device, fault, expected):
+def test_each_fault_of_a_printer_is_reported(tmp_path, device, fault, expected):
     with OddPrinter(fault) as printer:
         run = Run(tmp_path, device, printer, only=["print"]).play()
 
@@ -421,7 +423,7 @@ def test_each_fault_of_a_printer_is_named(tmp_path, device, fault, expected):
 
 
 class Failing(OddPrinter):
-    """Tells of a failure while the film is being filled."""
+    """This printer reports a failure while the image boxes are being set."""
 
     def _set(self, event):
         info = dataset(PrinterStatusInfo="FILM JAM")
@@ -433,7 +435,7 @@ class Failing(OddPrinter):
         return super()._set(event)
 
 
-def test_a_printers_failure_event_stops_a_device_that_heeds_it(tmp_path):
+def test_a_printers_failure_event_stops_a_device_that_handles_such_events(tmp_path):
     with Failing(None) as printer:
         luminos, duet = (Run(tmp_path, d, printer, ["print"]).play() for d in ("luminos", "duet"))
 
@@ -443,7 +445,7 @@ def test_a_printers_failure_event_stops_a_device_that_heeds_it(tmp_path):
 
 @contextmanager
 def scripted(answer):
-    """A peer on a bare socket. `answer` is given it, and the first request."""
+    """Yield a peer on a bare socket. It calls `answer` with the association and first request."""
 
     def serve():
         with peers.Wire.accepted_on(listener) as wire, suppress(ConnectionError):
@@ -492,7 +494,9 @@ def no_uid(wire, request):
         ("print", no_uid, {"print": {"requests": ["N-CREATE FilmSession"]}}, ("no-uid", "failed")),
     ],
 )
-def test_an_answer_that_breaks_the_protocol_is_named(tmp_path, service, answer, changes, expected):
+def test_a_response_that_violates_the_protocol_is_reported(
+    tmp_path, service, answer, changes, expected
+):
     with scripted(answer) as peer:
         run = Run(tmp_path, "artis", peer, [service], changes=changes).play()
 
@@ -500,7 +504,7 @@ def test_an_answer_that_breaks_the_protocol_is_named(tmp_path, service, answer, 
 
 
 def reporting(event_type, **changes):
-    """On the same association, straight after the response."""
+    """Return a script that reports on the same association, straight after the response."""
 
     def answer(wire, request):
         report = decoded(request.data_set.getvalue(), IMPLICIT)
@@ -525,7 +529,7 @@ def reporting(event_type, **changes):
         (1, reporting(1, TransactionUID=""), {"malformed", "no-report"}),
     ],
 )
-def test_a_report_that_is_wrong_or_misplaced_is_named(tmp_path, hold, answer, expected):
+def test_a_wrong_or_misplaced_commitment_report_is_detected(tmp_path, hold, answer, expected):
     options = {"changes": {"commitment": {"hold": hold}}, "max_wait": 1}
     with Destination(accepts=classes_of("veradius")) as archive, scripted(answer) as node:
         run = Run(tmp_path, "veradius", archive, STORING, {"commitment": node}, **options).play()
@@ -533,7 +537,7 @@ def test_a_report_that_is_wrong_or_misplaced_is_named(tmp_path, hold, answer, ex
     assert {check for check, _ in run.findings} == expected
 
 
-def test_another_node_is_asked_for_each_instance(tmp_path):
+def test_a_separate_commitment_scp_gets_a_request_for_each_instance(tmp_path):
     changes = {"commitment": {"for_each": "instance"}}
     with Destination(accepts=classes_of("artis")) as archive, Archive() as node:
         run = Run(tmp_path, "artis", archive, STORING, {"commitment": node}, changes).play()

@@ -1,4 +1,4 @@
-"""Storage commitment as SCP."""
+"""These tests cover the hub as a storage commitment SCP."""
 
 import json
 import sqlite3
@@ -64,7 +64,7 @@ def test_each_failure_has_its_reason_and_a_corrupted_blob_is_never_committed(hub
     assert explained["failures"][unknown.SOPInstanceUID] == "0112 (no such instance)"
 
 
-def test_a_request_in_the_same_instant_as_the_store(hub):
+def test_a_request_immediately_after_the_store_is_committed(hub):
     device, contexts = Modality(), [PUSH, peers.CT]
 
     with peers.associated(hub, contexts, handlers=device.more_handlers()) as association:
@@ -130,7 +130,7 @@ def test_a_malformed_request_is_refused(embedded, changes, action, instance_uid,
 
 
 @pytest.mark.parametrize("title", ["ARTIS", "PETSYNGO"])
-def test_a_device_that_stays_gets_one_report_for_each_request_there_and_no_other(hub, title):
+def test_a_device_that_keeps_its_association_gets_each_report_there_exactly_once(hub, title):
     images, uids = kept(hub, 3)
 
     with Modality(title) as device:
@@ -149,13 +149,20 @@ def test_a_device_that_stays_gets_one_report_for_each_request_there_and_no_other
 @pytest.mark.parametrize(
     ("title", "syntax", "takes_roles", "more"),
     [
-        ("FLC_STC_SCU", IMPLICIT, True, {}),  # LUMINOS asks under another title than it stores
+        (
+            "FLC_STC_SCU",
+            IMPLICIT,
+            True,
+            {},
+        ),  # LUMINOS uses one AE title to store, and another to request.
         ("No Name", BIG_ENDIAN, True, {}),  # Veradius
-        # DUET names its MPPS instance, and says nothing of roles.
+        # DUET names its MPPS instance, and proposes no roles.
         ("ADR_Commit_SCU", IMPLICIT, False, {"ReferencedPerformedProcedureStepSequence": [{}]}),
     ],
 )
-def test_a_device_that_releases_at_once_is_called_back(hub, title, syntax, takes_roles, more):
+def test_a_device_that_releases_at_once_gets_its_report_on_a_new_association(
+    hub, title, syntax, takes_roles, more
+):
     images, uids = kept(hub)
 
     with Modality(title, takes_roles) as device:
@@ -172,7 +179,7 @@ def test_a_device_that_releases_at_once_is_called_back(hub, title, syntax, takes
     assert (report.calling_ae, report.proposed_roles) == ("COMMIT_HERE", (False, True))
 
 
-def test_a_report_that_is_not_taken_on_the_devices_association_comes_again_on_a_new_one(hub):
+def test_a_report_refused_on_the_devices_association_is_repeated_on_a_new_one(hub):
     images, _ = kept(hub)
 
     with Modality("FUSSY", answers=[0x0110, 0x0110]) as device:
@@ -210,7 +217,7 @@ def test_a_requester_with_no_address_is_shown_with_the_setting_and_then_gets_its
         ends_as(hub, asked, "done")
 
 
-def test_a_device_that_asks_again_does_not_wait_out_the_pause_of_its_absence(start_hub):
+def test_a_new_request_from_a_device_ends_the_retry_delay_of_its_reports(start_hub):
     device = Modality()
     hub = start_hub({"peers": device.as_peer()})
     images, _ = kept(hub)
@@ -223,7 +230,7 @@ def test_a_device_that_asks_again_does_not_wait_out_the_pause_of_its_absence(sta
         ends_as(hub, device.ask_and_leave(hub, images), "done")
 
 
-def test_a_report_outlives_restarts_and_an_emptied_redis_until_the_device_is_back(
+def test_a_report_survives_restarts_and_an_emptied_redis_until_the_device_is_back(
     start_hub, mode, request
 ):
     device = Modality()
@@ -264,7 +271,7 @@ def test_a_transaction_expires_or_is_cancelled(start_hub):
 
 
 @pytest.mark.cluster
-def test_requests_are_taken_while_the_services_are_away_and_no_instance_is_called_missing(
+def test_requests_are_accepted_while_services_are_down_and_no_instance_is_reported_missing(
     start_hub,
 ):
     hub, device = start_hub({"jobs": {"longest_pause": 1}}, "cluster"), Modality()
@@ -285,7 +292,7 @@ def test_requests_are_taken_while_the_services_are_away_and_no_instance_is_calle
     assert (report.committed, report.on_own_association) == (uids, True)
 
 
-def test_a_peer_may_be_committed_to_only_once_a_further_archive_has(start_hub, mode):
+def test_commitment_to_a_peer_can_wait_for_a_further_archives_commitment(start_hub, mode):
     safe, refused, stranded = study(3)
     device = Modality()
     verdict = lambda sop_instance: 0x0110 * (sop_instance == refused.SOPInstanceUID)  # noqa: E731

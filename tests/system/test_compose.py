@@ -1,4 +1,4 @@
-"""compose.yaml, with each container played by a process."""
+"""These tests run the containers of compose.yaml as processes."""
 
 import re
 import socket
@@ -25,7 +25,7 @@ ORDER = ["secrets", "postgres", "redis", "balancer", "migrate", *ServiceName, "g
 
 @pytest.fixture(scope="module")
 def stage(tmp_path_factory, kafka):
-    """With the tests' own Kafka. The trial overlay's rehearsal starts one from these variables."""
+    """Run the containers on the tests' Kafka. The trial overlay's test covers Kafka's variables."""
     folder = tmp_path_factory.mktemp("compose")
     project = compose(HUB_NETWORK="127.0.0.0/24", HL7_SENDERS="127.0.1.0/24 127.0.2.9")
     assert project["services"].keys() - {*ORDER} == {"kafka", "prometheus", "grafana"}
@@ -35,7 +35,9 @@ def stage(tmp_path_factory, kafka):
             stage.launch(name)
         for name in [*ServiceName, "balancer"]:
             stage.wait_for_health(name)
-        wait_until(lambda: found_by_balancer(stage) == 12)  # with 3 ports a gateway, 2 the worklist
+        wait_until(
+            lambda: found_by_balancer(stage) == 12
+        )  # Each gateway has 3 ports, and the worklist 2.
         yield stage
 
 
@@ -48,7 +50,7 @@ def test_an_exam_goes_through(stage):
     play_exam(stage, "console", "balancer:11112", stage.address("balancer", 2575))
 
 
-def test_each_autoscaler_asks_for_a_series_that_its_service_gives(stage):
+def test_each_autoscaler_queries_a_series_that_its_service_exports(stage):
     for name, scaler in of_kind(built("overlays/production"), "ScaledObject").items():
         query = scaler["spec"]["triggers"][0]["metadata"]["query"]
         metric, groups = re.search(r'(\w+){.*group=~"(.+)"}', query).groups()
@@ -59,7 +61,7 @@ def test_each_autoscaler_asks_for_a_series_that_its_service_gives(stage):
 
 
 @pytest.mark.parametrize(("sender", "is_taken"), [("127.0.2.9", True), ("127.0.2.10", False)])
-def test_the_balancer_takes_hl7_only_from_the_listed_senders(stage, sender, is_taken):
+def test_the_balancer_accepts_hl7_only_from_the_listed_senders(stage, sender, is_taken):
     door, answer = stage.address("balancer", 2575), b""
 
     with suppress(ConnectionError), socket.create_connection(door, 60, (sender, 0)) as connection:
@@ -69,7 +71,7 @@ def test_the_balancer_takes_hl7_only_from_the_listed_senders(stage, sender, is_t
     assert (b"MSA|AA" in answer) is is_taken
 
 
-def test_long_associations_outlast_the_stop_of_their_gateway_while_the_other_takes_over(stage):
+def test_long_associations_survive_the_stop_of_their_gateway_while_the_other_takes_over(stage):
     host, port = stage.address("balancer", 11112)
     hub, stopped = SimpleNamespace(host=host, port=port), stage.replicas["gateway"][0]
 
@@ -79,7 +81,7 @@ def test_long_associations_outlast_the_stop_of_their_gateway_while_the_other_tak
         wait_until(lambda: not is_listening(port, stage.address("gateway", 11112)[0]))
         for _ in range(2):
             peers.keep(hub, instance(PatientID="LONG"), calling="STORESCU")
-        time.sleep(1.5)  # a silence that the default `shutdown.idle` would not bear
+        time.sleep(1.5)  # This is longer than the default `shutdown.idle`.
         for wire in long:
             assert wire.store(instance(PatientID="LONG")).Status == 0
             assert isinstance(wire.release(), peers.pdu.A_RELEASE_RP)

@@ -87,7 +87,7 @@ def as_ordered(hub, count=1, **values):
 
 
 def saved(hub, name, **question):
-    """A change of the peers, once every process has it."""
+    """Change the peers, and wait until every process has loaded the change."""
     before = [each.log.count("added peers loaded") for each in hub.processes]
     view = one(hub, f"console/{name}", **question)
     for process, count in zip(hub.processes, before, strict=True):
@@ -219,7 +219,7 @@ def test_a_failed_forward_is_found_with_its_cause_and_retried(hub):
     assert moments(hub, uid, "forwarded")[0]["what"] == f"Forwarded 1 instance to {pacs.title}"
 
 
-def test_a_commitment_report_that_was_not_taken_is_delivered_again(hub, modality):
+def test_a_commitment_report_that_was_refused_is_delivered_again(hub, modality):
     peers.keep(hub, image := instance())
     modality.answers = [PROCESSING_FAILURE]
     modality.ask_and_leave(hub, [image])
@@ -234,7 +234,7 @@ def test_a_commitment_report_that_was_not_taken_is_delivered_again(hub, modality
     wait_until(lambda: not attention(hub, kind="commitment"))
 
 
-def test_an_incomplete_exam_is_listed_until_it_is_whole_or_dismissed(hub):
+def test_an_incomplete_exam_is_listed_until_it_is_complete_or_dismissed(hub):
     exams = [as_ordered(hub, 2) for _ in range(2)]
     for order, images in exams:
         peers.keep(hub, images[0])
@@ -252,7 +252,7 @@ def test_an_incomplete_exam_is_listed_until_it_is_whole_or_dismissed(hub):
     assert (moment["tone"], job["kind"], job["subject"]) == ("bad", "retrieve", lost["study"])
 
 
-def test_a_refused_caller_becomes_a_peer_in_one_step_and_has_a_history(hub, tmp_path):
+def test_a_refused_caller_becomes_a_peer_with_one_call_and_has_a_history(hub, tmp_path):
     title, paths = unique_name(), write(tmp_path, [instance()])
     sending = "storescu", "-R", "-aet", title, *dcmtk.to(hub), *paths
     assert "Not Recognized" in dcmtk.run(*sending, check=False).stdout
@@ -310,7 +310,7 @@ def test_an_added_peer_is_echoed_queried_and_forwarded_to(hub):
 
 
 @only_in("embedded")
-def test_the_files_peers_are_read_only_and_wrong_settings_change_nothing(hub):
+def test_peers_from_the_settings_file_are_read_only_and_invalid_settings_change_nothing(hub):
     title, before = unique_name(), ask(hub, "console/peers")
     wrong = [
         ("save-peer", {"title": "ARCHIVE"}, "settings file"),
@@ -353,7 +353,7 @@ def test_an_order_is_edited_in_place(hub):
     assert complaint(hub, "worklist/edit", id=order["id"], values={ordering.DATE: "soon"})
 
 
-def test_dose_comes_from_steps_and_reports_in_either_mode(hub):
+def test_dose_comes_from_mpps_and_dose_reports(hub):
     order, _ = as_ordered(hub)
     uid, step = order["StudyInstanceUID"], ordering.create(hub, ordering.creation(order))
     ordering.update(hub, step, ordering.closing(ImageAndFluoroscopyAreaDoseProduct=29))
@@ -428,7 +428,7 @@ def test_the_overview_has_throughput_associations_health_and_disk_space(hub):
 
 
 @only_in("cluster")
-def test_a_dead_letter_is_replayed_and_a_service_that_is_away_costs_only_its_part(hub):
+def test_a_dead_letter_is_replayed_and_an_unavailable_service_affects_only_its_own_part(hub):
     with hub.storage.frozen():
         peers.keep(hub, image := instance())
         hidden = (path := hub.blob_files()[-1]).rename(hub.folder / "hidden")

@@ -1,4 +1,4 @@
-"""Corrections, as queries, retrieves, forwards and media then show them."""
+"""These tests check how corrections show in queries, retrieves, forwards and media."""
 
 import json
 from io import BytesIO
@@ -66,7 +66,7 @@ def people(hub, image):
 
 
 def layout(hub, patient_id):
-    """The instances of each series of each study."""
+    """Return the instances of each series of each study."""
     found = {}
     keys = dict.fromkeys(("StudyInstanceUID", "SeriesInstanceUID", "SOPInstanceUID"), "")
     for each in peers.find(hub, "IMAGE", flags=[1], PatientID=patient_id, **keys):
@@ -75,7 +75,7 @@ def layout(hub, patient_id):
     return found
 
 
-def test_a_patient_is_previewed_corrected_and_put_back(hub):
+def test_a_patient_correction_is_previewed_applied_and_undone(hub):
     images = kept(
         hub,
         PatientName="Doe^John",
@@ -111,7 +111,7 @@ def test_a_patient_is_previewed_corrected_and_put_back(hub):
     assert "already been undone" in refusal(hub, "undo-correction", id=done["id"])
 
 
-def test_it_outlasts_resends_late_images_and_a_reindex(hub):
+def test_a_correction_survives_resends_late_images_and_a_reindex(hub):
     first, second = kept(hub)
     values = {"PatientID": f"N{first.PatientID}", "PatientName": "Right^Name"}
     correct(hub, "correct-patient", patient_id=first.PatientID, values=values)
@@ -130,7 +130,7 @@ def test_it_outlasts_resends_late_images_and_a_reindex(hub):
     assert not any(step["problems"] for step in hub.storage.call("storage/verify"))
 
 
-def test_the_blobs_alone_bring_corrections_back(start_hub):
+def test_corrections_are_rebuilt_from_the_blobs_alone(start_hub):
     hub = start_hub()
     (one, hidden), (other, _) = kept(hub), kept(hub)
     correct(hub, "correct-patient", patient_id=one.PatientID, values={"PatientName": "First"})
@@ -153,7 +153,7 @@ def test_the_blobs_alone_bring_corrections_back(start_hub):
     assert hub.blob_files() == []
 
 
-def test_a_merge_leaves_nothing_of_the_other_person_and_undos_go_backwards(embedded):
+def test_a_merge_leaves_nothing_of_the_other_person_and_is_undone_in_reverse_order(embedded):
     (real, _) = kept(embedded, PatientName="Real^Rita", PatientSex="F")
     (doe, _) = kept(embedded, PatientAddress="Nowhere 1", PatientBirthDate="19000101")
     assert "merge them" in refusal(
@@ -178,7 +178,7 @@ def test_a_merge_leaves_nothing_of_the_other_person_and_undos_go_backwards(embed
     assert (fetched(embedded, doe), fetched(embedded, real)) == (doe, real)
 
 
-def test_people_who_share_an_id_are_not_corrected_together_unasked(embedded):
+def test_people_who_share_an_id_are_corrected_together_only_on_request(embedded):
     (one, _) = kept(embedded, PatientName="One^Person")
     (two, _) = kept(embedded, PatientName="Two^Person", PatientID=one.PatientID)
     wish = {"patient_id": one.PatientID, "values": {"PatientSex": "F"}}
@@ -208,7 +208,7 @@ def test_a_wrong_value_is_refused(embedded, values):
     )
 
 
-def test_a_study_moves_to_an_order_and_takes_along_a_series_that_was_moved_into_it(hub):
+def test_a_study_moves_to_an_order_with_a_series_that_was_moved_into_it(hub):
     (target,), (stray,) = kept(hub, 1, StudyDescription="Chest"), kept(hub, 1)
     (order,) = ordering.place(hub, ordering.order(PatientName="Ordered^Olga"))
 
@@ -248,7 +248,7 @@ def test_a_series_is_split_and_an_instance_is_rejected_but_still_committed(hub):
     assert fetched(hub, three) == three
 
 
-def test_what_is_queued_goes_corrected_and_what_has_gone_only_on_request(hub):
+def test_queued_sends_are_corrected_and_finished_sends_are_repeated_only_on_request(hub):
     def names():
         return [str(read(each).PatientName) for each in pacs.received]
 
@@ -275,7 +275,7 @@ def test_what_is_queued_goes_corrected_and_what_has_gone_only_on_request(hub):
     assert names() == ["Queued", "Resent"]
 
 
-def test_the_command_line_and_a_disc(embedded, tmp_path):
+def test_the_command_line_corrects_and_a_disc_shows_the_correction(embedded, tmp_path):
     (image,) = kept(embedded, 1, PatientName="Wrong^Name")
     arguments = "correct", "patient", image.PatientID, "patientname=Müller^Zoë"
 

@@ -41,7 +41,7 @@ def viewer():
 
 @pytest.fixture(scope="module")
 def hub(start_shared_hub, mode, archive, viewer):
-    """Its retention deletes a study as soon as it may."""
+    """Start a hub whose retention deletes each study as soon as that is allowed."""
     settings = {
         "dicom": {"other_ae_titles": ["TOVIEWER"]},
         "peers": archive.as_peer(commitment=True)
@@ -61,7 +61,7 @@ def changed(image, **values):
 
 
 def rival_of(image, **values):
-    """Another patient's image with the same SOP Instance UID."""
+    """Return another patient's image with the same SOP Instance UID."""
     return instance(SOPInstanceUID=image.SOPInstanceUID, PatientName="Phantom^Other", **values)
 
 
@@ -182,7 +182,7 @@ def test_deleting_a_study_by_force_spares_the_other_patients_hidden_image(hub):
     assert retrieved(hub, second) == [encoded(second)]
 
 
-def test_the_later_receipt_wins_although_the_clock_was_fast_before(hub, viewer):
+def test_the_later_store_wins_although_the_clock_was_fast_before(hub, viewer):
     wrong = instance()
     fixed = changed(wrong, ImageLaterality="L")
     hub.clock.set(HOUR)
@@ -200,7 +200,7 @@ def test_the_later_receipt_wins_although_the_clock_was_fast_before(hub, viewer):
     assert [*map(data_set_bytes, files_of(hub, wrong))] == [encoded(fixed), encoded(wrong)]
 
 
-def test_a_prior_is_committed_where_it_came_from_without_being_sent_back(hub, archive):
+def test_a_prior_is_committed_by_the_archive_that_sent_it_without_being_sent_back(hub, archive):
     prior = study(2, StudyID="ARCHIVED")
 
     peers.keep(hub, *prior, calling="ARCHIVE")
@@ -224,7 +224,7 @@ def test_a_prior_that_its_archive_will_not_commit_stays_and_needs_attention(
     assert (sent_to(archive, prior), retrieved(hub, prior)) == ([], [encoded(prior)])
 
 
-def test_an_archive_that_asks_us_to_commit_an_instance_is_not_relied_on_for_it(
+def test_an_archive_that_requests_commitment_of_an_instance_is_not_relied_on_to_keep_it(
     hub, archive, monkeypatch
 ):
     image = instance()
@@ -244,7 +244,7 @@ def _request_for(archive, image):
     return next(naming, None)
 
 
-def test_cancelling_the_job_for_a_retired_peer_lets_the_study_go(hub):
+def test_cancelling_the_job_for_a_retired_peer_allows_the_study_to_be_deleted(hub):
     peers.keep(hub, image := instance(StudyID="BOTH"))
     wait_until(lambda: states(hub, image) == {"ARCHIVE": "committed", "RETIRED": "queued"})
     wait_until(lambda: "still owed" in kept_because(hub, image))
@@ -391,7 +391,7 @@ def lose_index(hub, request):
         path.unlink()
 
 
-def test_while_a_lost_index_is_rebuilt_no_reader_is_told_that_a_part_is_all(
+def test_while_a_lost_index_is_rebuilt_no_partial_result_is_reported_as_complete(
     start_hub, mode, request
 ):
     hub = start_hub({"storage": {"index_wait": 0.2}}, mode)

@@ -1,7 +1,7 @@
-"""Random sequences of all that touches custody, compared with a model of the promises.
+"""These tests run random sequences of custody actions, and compare the hub with a model.
 
-A feature that stores, sends, changes or deletes instances gets a rule here.
-`make fuzz` runs more sequences, with a new seed.
+A feature that stores, sends, changes or deletes instances gets a rule here. `make fuzz` runs more
+sequences, with a new seed.
 """
 
 import os
@@ -63,10 +63,10 @@ class Custody(RuleBasedStateMachine):
         self.travel = time_machine.travel(time.time())
         self.clock, self.latest_time = self.travel.start(), time.time()
         self.rig = StorageRig(shutil.copytree(template, self.folder / "data"), self.hub_settings())
-        self.uids = {}  # of each slot
-        self.requests = []  # for commitment, which the archive has not answered
+        self.uids = {}  # The current SOP Instance UID of each slot.
+        self.requests = []  # The commitment requests that the archive has not reported on.
         self.committed = {}  # by UID: what the archive has committed, and still holds
-        self.released = set()  # the images that the hub was allowed to delete, and has
+        self.released = set()  # The images that the hub has rightly deleted.
         self.were_deleted = set()
         self.received_at, self.were_visible, self.names = {}, set(), 0
 
@@ -108,7 +108,7 @@ class Custody(RuleBasedStateMachine):
 
     @rule(slot=SLOTS, exam=EXAMS, sender=SENDERS)
     def store(self, slot, exam, sender):
-        """A new instance, a new version, or a conflict, as chance has it."""
+        """Store an image, which may be a new instance, a new version or a conflict."""
         self.uids[slot] = slot
         self._send(Image(len(self.model.acknowledged) + 1, slot, *exam), sender)
 
@@ -257,7 +257,7 @@ class Custody(RuleBasedStateMachine):
 
     @rule(patient=PATIENTS, is_merge=st.booleans())
     def send_adt_about_a_stranger(self, patient, is_merge):
-        """They have the same ID from another issuer. No order or study may change."""
+        """Send ADT for the same ID from another issuer. No order or study may change."""
         before, south = self.rig.visible(), f"{patient}^^^SOUTH"
         pid = f"PID|||{'C^^^SOUTH' if is_merge else south}||Stranger^Sam||19900909"
 
@@ -334,7 +334,7 @@ class Custody(RuleBasedStateMachine):
                 self.model.end_rejections(slot)
 
     def _check_release(self, image, as_shown):
-        """Promise 8. The earlier versions of the same patient's same study go with it."""
+        """Check promise 8. Earlier versions in the same patient's same study are deleted too."""
         uid = self.uids[image.slot]
         at_archive = self.committed.get(uid)
         assert at_archive and at_archive == self.peers[ARCHIVE].holds.get(uid), "not committed"
@@ -368,7 +368,7 @@ class Custody(RuleBasedStateMachine):
         self._check_the_peer_with_notes()
 
     def _check_the_peer_with_notes(self):
-        """It has each current image at most once, under the right patient, and none rejected."""
+        """Check that the IOCM peer has each current image at most once, and no outdated one."""
         peer = self.peers[IOCM]
         for slot, image in self.model.current.items():
             if (slot, IOCM) not in self.model.waived and image not in self.were_deleted:
@@ -455,7 +455,7 @@ def new_machine(tmp_path):
 
 @pytest.mark.timeout(0 if FUZZ else 600)
 @pytest.mark.parametrize("steps", [12, 36])
-def test_no_sequence_loses_hoards_or_misfiles_an_image(new_machine, steps):
+def test_no_sequence_loses_misfiles_or_needlessly_keeps_an_image(new_machine, steps):
     budget = settings(
         max_examples=FUZZ // 100 or 15, stateful_step_count=steps, derandomize=not FUZZ
     )

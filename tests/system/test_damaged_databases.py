@@ -1,4 +1,4 @@
-"""A damaged database is named, gives no false answers, and comes with advice that fits it."""
+"""These tests check that a damaged database is reported with advice, and gives no false results."""
 
 import shutil
 import signal
@@ -75,7 +75,7 @@ def test_following_the_advice_keeps_the_orders_and_the_audit_trail(
     assert attention_for(hub, f"{name} tables") == [advice]
     if name == "worklist":
         assert [each.Status for each, _ in ordering.ask(hub, dataset(PatientID=""))] == [0xA700]
-    refused = hub.cli("backup", backup)  # which must not replace the good copy
+    refused = hub.cli("backup", backup)  # each file that prevents a start has its own advice
     assert refused.returncode == 1 and advice in " ".join(refused.stderr.split())
 
     hub.gateway.stop()
@@ -106,7 +106,7 @@ def test_each_file_that_stops_a_start_has_its_own_advice(start_hub):
     assert len(peers.find(hub.start())) == 1
 
 
-def test_a_zeroed_page_in_postgresql_is_named_and_dead_letters_nothing(tmp_path, kafka, redis):
+def test_a_zeroed_page_in_postgresql_is_reported_and_causes_no_dead_letter(tmp_path, kafka, redis):
     with Postgres(tmp_path) as postgres:
         settings = {"storage": {"index_wait": 1}}
         hub = ClusterHub(tmp_path, kafka, redis, postgres, settings, ["console"])

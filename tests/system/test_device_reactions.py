@@ -1,4 +1,4 @@
-"""Each statement's reactions to a status, a timeout or a missing key, against pynetdicom peers."""
+"""These tests check each emulated device's stated reaction to a status, timeout or missing key."""
 
 import threading
 
@@ -31,7 +31,7 @@ ABORT, SILENCE = "abort", "silence"
 
 
 class Faulty(Destination):
-    """Stores, and answers every request of one service with a status, an abort or silence."""
+    """This SCP stores images, and responds to one service with a status, an abort or silence."""
 
     def __init__(self, service, fault):
         classes = (sop_class.Verification, WORKLIST, MPPS, PUSH, FIND, GREY)
@@ -118,7 +118,7 @@ def test_an_abort_or_a_timeout_fails_and_only_one_request_is_repeated(
 
 
 @pytest.mark.parametrize(("accession", "is_taken"), [("", False), ("A1", True)])
-def test_veradius_ignores_an_entry_that_nothing_identifies(tmp_path, accession, is_taken):
+def test_veradius_ignores_a_worklist_item_without_identifiers(tmp_path, accession, is_taken):
     step = {"Modality": "OT", ordering.STEP_ID: ""}
     entry = item(step, RequestedProcedureID="", AccessionNumber=accession)
 
@@ -196,7 +196,7 @@ def test_mpps_messages_wait_in_the_queue_and_go_in_order(tmp_path, device, faili
     assert ris.statuses(ris.messages[0][0]) == ["IN PROGRESS", "COMPLETED"]
 
 
-def test_luminos_creates_its_step_after_the_first_image(tmp_path):
+def test_luminos_creates_its_mpps_after_the_first_image(tmp_path):
     with Ris() as ris:
         run = Run(tmp_path, "luminos", ris, ["mpps"]).play()
 
@@ -205,7 +205,7 @@ def test_luminos_creates_its_step_after_the_first_image(tmp_path):
     assert ris.messages[0][1].TotalNumberOfExposures is None
 
 
-def test_a_step_is_discontinued_for_a_reason_that_the_device_has(tmp_path):
+def test_an_mpps_is_discontinued_with_a_reason_that_the_device_supports(tmp_path):
     with Ris() as ris:
         emulate = ["--mpps", ris.address, "--only", "mpps", "--small", "--out", tmp_path]
         emulate += ["--scenario", Scenario.DISCONTINUED, "--reason"]
@@ -221,7 +221,7 @@ def test_a_step_is_discontinued_for_a_reason_that_the_device_has(tmp_path):
 
 
 class Moving(Provider):
-    """Has one study of three images, which it moves to the device's port."""
+    """This archive has one study of three images, which it moves to the device's port."""
 
     def __init__(self, heeds_cancel=True, lost=0):
         image = uid.SecondaryCaptureImageStorage
@@ -262,7 +262,7 @@ def retrieving(tmp_path, device, archive, **options):
 
 
 @pytest.mark.parametrize("device", ["luminos", "petsyngo"])
-def test_a_retrieve_is_cancelled_and_a_peer_that_goes_on_is_named(tmp_path, device):
+def test_a_retrieve_is_cancelled_and_a_peer_that_ignores_the_cancel_is_reported(tmp_path, device):
     heeded = retrieving(tmp_path, device, Moving(), cancels_retrieve=True)
     ignored = retrieving(tmp_path, device, Moving(heeds_cancel=False), cancels_retrieve=True)
 

@@ -1,4 +1,4 @@
-"""What each of the five devices proposes, asks and accepts, from its conformance statement."""
+"""These tests check the hub against the conformance statements of the five devices."""
 
 import json
 from pathlib import Path
@@ -75,7 +75,7 @@ def test_one_instance_of_each_class_is_stored_as_the_device_sends_it(embedded, n
 
 
 @pytest.mark.parametrize("name", having(lambda device: device["query"]))
-def test_every_key_that_the_device_asks_for_comes_back_and_can_be_matched(hub, name):
+def test_every_query_key_of_the_device_is_returned_and_can_be_matched(hub, name):
     image, above = instance(**VALUES), {}
     peers.keep(hub, image)
     expected = image.copy()
@@ -94,7 +94,7 @@ def test_every_key_that_the_device_asks_for_comes_back_and_can_be_matched(hub, n
 
 
 @pytest.mark.parametrize("name", having(lambda device: device["accepts_storage"]))
-def test_a_move_reaches_the_device_in_what_it_accepts(embedded, name):
+def test_a_move_reaches_the_device_in_a_syntax_that_it_accepts(embedded, name):
     accepts = contexts(DEVICES[name]["accepts_storage"])
     images = [instance(BIG_ENDIAN, SOPClassUID=each) for each, _ in accepts]
     peers.keep(embedded, *images)

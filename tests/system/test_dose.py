@@ -1,4 +1,4 @@
-"""Dose from reports and steps, through the API and the command."""
+"""These tests cover dose from reports and from MPPS, through the API and the command line."""
 
 import csv
 import io
@@ -95,7 +95,7 @@ def test_the_command_lists_each_kind_of_report_and_nothing_else(embedded):
     assert "since" in complaint(embedded, "storage/doses", since="yesterday")
 
 
-def test_an_exam_counts_once_through_its_step_its_reports_and_a_rejection(embedded):
+def test_an_exam_counts_once_through_its_mpps_its_reports_and_a_rejection(embedded):
     (order,) = ordering.place(embedded, ordering.order(Modality="XA"))
     exam = {keyword: order[keyword] for keyword in ("StudyInstanceUID", "PatientID")}
     study, events = exam["StudyInstanceUID"], [irradiation("1e-4"), irradiation("2e-4")]

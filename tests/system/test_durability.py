@@ -1,4 +1,4 @@
-"""Success means durable, and a write never waits for another service."""
+"""These tests check that success means durable, and that a store waits for no other service."""
 
 import random
 import re
@@ -19,7 +19,7 @@ QUICK = {"dicom": {"timeouts": {"store": 3}}}
 
 
 def send_until(hub, stop, acknowledged):
-    """As a device does: what was not acknowledged is sent again."""
+    """Send as a device does, by repeating whatever was not acknowledged."""
     for image in study(400, side=48):
         while not stop.is_set():
             with suppress(OSError, KeyError), Wire(hub) as wire:
@@ -30,7 +30,7 @@ def send_until(hub, stop, acknowledged):
 
 
 def test_sigkill_during_four_sends_loses_and_doubles_nothing(start_hub):
-    """test_chaos.py does this, and more, to a cluster."""
+    """In a cluster, test_chaos.py covers this and more."""
     hub = start_hub({"storage": {"index_wait": 80}})
     stop, acknowledged = threading.Event(), []
 
@@ -66,7 +66,7 @@ def traced(trace, *options):
 
 
 def system_calls(trace):
-    """Each call as its text, the line at which it began and the line at which it had returned."""
+    """Return each system call's text, with the trace lines at which it began and returned."""
     calls, begun = [], {}
     for number, line in enumerate(trace.read_text(errors="replace").splitlines()):
         thread, text = line.split(None, 1)
@@ -80,7 +80,7 @@ def system_calls(trace):
 
 
 def test_success_is_never_sent_before_the_flushes(start_hub, tmp_path):
-    """The kernel's view of four senders, with every flush slowed down so that a race would show."""
+    """Trace four senders with strace, and slow down every flush so that a race would show."""
     watched = "trace=fsync,fdatasync,rename,renameat,renameat2,write,writev,pwrite64,sendmsg,sendto"
     slow = "inject=fsync,fdatasync:delay_enter=5000"
     hub = start_hub(wrapper=traced(trace := tmp_path / "trace", "-e", watched, "-e", slow))
@@ -147,7 +147,7 @@ def test_a_full_disk_gives_a700_and_loses_nothing(start_hub, tmp_path):
     assert [each.data for each in got] == [encoded(before), encoded(after)]
 
 
-def test_an_unreachable_log_fails_a_store_and_a_retrieve_says_that_it_may_be_incomplete(
+def test_an_unreachable_event_log_fails_a_store_and_a_retrieve_warns_that_it_may_be_incomplete(
     start_hub, kafka
 ):
     hub, image = start_hub(QUICK | {"storage": {"index_wait": 3}}, "cluster"), instance()
@@ -176,7 +176,7 @@ def test_an_unreachable_blob_store_fails_a_store(start_hub, s3):
         wait_until(lambda: wire.store(instance()).Status == 0)
 
 
-def test_stores_go_on_without_storage_redis_and_postgres(start_hub, redis, postgres):
+def test_stores_continue_without_storage_redis_and_postgres(start_hub, redis, postgres):
     hub, images = start_hub({"storage": {"index_wait": 60}}, "cluster"), study(6)
 
     with redis.down(), postgres.down():
@@ -195,7 +195,7 @@ def test_stores_go_on_without_storage_redis_and_postgres(start_hub, redis, postg
 
 
 @pytest.mark.cluster
-def test_two_replicas_that_meet_one_new_patient_make_one_patient(start_hub):
+def test_two_replicas_that_index_one_new_patient_create_one_patient(start_hub):
     hub = start_hub({"storage": {"index_wait": 60}}, "cluster")
     people = [f"P{number}" for number in range(25)]
     patient_root = peers.sop_class.PatientRootQueryRetrieveInformationModelFind

@@ -1,4 +1,4 @@
-"""Each device plays each scenario through the hub."""
+"""These tests run each scenario of each emulated device against the hub."""
 
 import json
 import os
@@ -92,7 +92,7 @@ def test_all_devices_pass_each_scenario_side_by_side(hub, scenario, tmp_path):
             assert "new association" in run.steps("commitment")[0].summary
 
 
-def test_worklist_values_go_into_images_and_steps_as_each_sheet_says(embedded, tmp_path):
+def test_worklist_values_are_copied_into_images_and_mpps_as_each_statement_says(embedded, tmp_path):
     values = {"RequestedProcedureID": "RP1", ordering.STEP_ID: "SPS1", "PatientWeight": "70"}
     values |= {"RequestedProcedureDescription": "Procedure", "RequestedProcedureCodeSequence": CODE}
     values |= {
@@ -146,7 +146,7 @@ def test_the_workstation_finds_retrieves_and_writes_a_study(embedded, tmp_path):
     assert [pydicom.dcmread(path) for path in run.folder.glob("received/*")] == [image]
 
 
-def test_own_images_never_go_to_a_patient_who_was_not_meant(embedded, tmp_path):
+def test_a_users_own_images_never_go_to_an_unintended_patient(embedded, tmp_path):
     scheduled(embedded, "artis"), scheduled(embedded, "artis")
     images = [PYDICOM_FILES / "CT_small.dcm"]
     absent = {"AccessionNumber": "ABSENT"}
@@ -164,7 +164,7 @@ def test_own_images_never_go_to_a_patient_who_was_not_meant(embedded, tmp_path):
     assert [r.objects() for r in runs] == [[], [], []]
 
 
-def test_the_command_reports_in_three_forms_and_a_taken_port_ends_nothing(embedded, tmp_path):
+def test_the_command_reports_in_three_formats_and_tolerates_a_port_in_use(embedded, tmp_path):
     scheduled(embedded, "duet", PatientName="<b>^[red]", AccessionNumber="MARKUP")
     emulate = ["emulate", "DUET", "--to", "DIMSEHUB", "--small", "--skip", "mpps, media"]
 
@@ -183,7 +183,7 @@ def test_the_command_reports_in_three_forms_and_a_taken_port_ends_nothing(embedd
     assert "&lt;b&gt;, [red]" in page and "X-Ray Radiofluoroscopic Image Storage" in page
 
 
-def test_it_needs_no_hub_and_exits_1_if_the_device_would_fail(tmp_path):
+def test_the_command_needs_no_hub_and_exits_1_if_the_device_would_fail(tmp_path):
     with dcmtk.StoreScp(tmp_path / "in") as peer:
         emulate = ["emulate", "veradius", "--to", peer.address, "--small", "--port", 0, "--json"]
         whole = dimsehub(*emulate, TMPDIR=str(tmp_path))
@@ -209,7 +209,7 @@ def test_a_key_may_be_named_with_its_sequence(embedded, tmp_path):
     assert (step["outcome"], step["summary"]) == ("passed", "1 item. The device selects NESTED.")
 
 
-def test_a_step_that_is_interrupted_has_not_passed(tmp_path):
+def test_an_interrupted_workflow_step_does_not_count_as_passed(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as silent:
         peer = f"PACS@127.0.0.1:{silent.getsockname()[1]}"
         command = [sys.executable, "-m", "dimsehub_cli", "emulate", "duet", "--to", peer]

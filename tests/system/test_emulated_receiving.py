@@ -1,4 +1,4 @@
-"""`dimsehub emulate --listen`, called by DCMTK and pynetdicom."""
+"""These tests call `dimsehub emulate --listen` with DCMTK and pynetdicom."""
 
 import json
 from contextlib import ExitStack, contextmanager
@@ -65,7 +65,7 @@ def test_artis_stores_is_queried_moves_and_commits(tmp_path):
         ("veradius-workstation", "VF1", {"SOPClassUID": uid.MRImageStorage}, (0, 0xA900), 7),
     ],
 )
-def test_each_takes_and_refuses_with_its_own_statuses(
+def test_each_device_accepts_and_refuses_with_its_own_statuses(
     tmp_path, device, title, odd, statuses, wrong_title
 ):
     contexts = [(CT, [BIG_ENDIAN, IMPLICIT, EXPLICIT]), (uid.VLEndoscopicImageStorage, [EXPLICIT])]
@@ -90,7 +90,7 @@ def test_each_takes_and_refuses_with_its_own_statuses(
     assert ("not-retrieving" in checks) == (device == "luminos")
 
 
-def test_a_thirteenth_association_is_one_too_many(tmp_path):
+def test_a_thirteenth_association_is_rejected(tmp_path):
     with listening(tmp_path, "petsyngo", "PETSYNGO") as receiver, ExitStack() as stack:
         wires = [stack.enter_context(Wire(receiver, called="PETSYNGO")) for _ in range(13)]
 
@@ -104,7 +104,7 @@ def test_a_device_that_receives_nothing_says_so():
     assert result.returncode == 2 and "receives no images" in result.stderr
 
 
-def test_artis_answers_no_query_below_the_series_and_marks_keys_that_it_lacks(tmp_path):
+def test_artis_refuses_queries_below_series_level_and_flags_unsupported_keys(tmp_path):
     def statuses(level, **keys):
         query = dataset(QueryRetrieveLevel=level, StudyInstanceUID=image.StudyInstanceUID, **keys)
         with peers.associated(artis, [FIND], "MODALITY", called="ARTIS") as association:
@@ -138,7 +138,7 @@ def test_petsyngo_refuses_an_image_without_rows_or_frames(tmp_path):
         assert [status_of(receiver, each) for each in made] == [0x0117, 0x0117, 0, 0]
 
 
-def test_luminos_takes_known_callers_and_square_pixels_and_strips_private_data(tmp_path):
+def test_luminos_requires_known_callers_and_square_pixels_and_strips_private_data(tmp_path):
     image = instance(PixelAspectRatio=[2, 2], ReferencedImageSequence=[{}])
     image.private_block(0x0021, "SIEMENS_FLCOMPACT_VA01A_PROC", create=True).add_new(1, "LO", "own")
     for level in (image, image.ReferencedImageSequence[0]):

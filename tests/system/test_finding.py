@@ -1,3 +1,5 @@
+"""These tests cover C-FIND in the archive: matching, returned keys, character sets and cancels."""
+
 import pytest
 from pynetdicom import sop_class
 from pynetdicom.dimse_messages import C_FIND_RQ
@@ -32,7 +34,7 @@ def hub(hub):
 
 
 def studies(hub, **keys):
-    """The last digit of each of ARCHIVE's studies that matches."""
+    """Return the last digit of each matching study in ARCHIVE."""
     keys.setdefault("StudyInstanceUID", ["2.25.1", "2.25.2", "2.25.3"])
     return "".join(sorted(match.StudyInstanceUID[-1] for match in peers.find(hub, **keys)))
 
@@ -63,12 +65,12 @@ def studies(hub, **keys):
     ],
     ids=str,
 )
-def test_matching(hub, keys, expected):
+def test_each_kind_of_key_matches_the_right_studies(hub, keys, expected):
     assert studies(hub, **keys) == expected
 
 
 @pytest.mark.orthanc
-def test_findscu_gets_from_us_what_it_gets_from_orthanc(hub, tmp_path):
+def test_findscu_gets_the_same_matches_from_the_hub_and_from_orthanc(hub, tmp_path):
     queries = [
         (
             "PATIENT",
@@ -97,7 +99,7 @@ def test_findscu_gets_from_us_what_it_gets_from_orthanc(hub, tmp_path):
             assert ours == theirs != []
 
 
-def test_computed_keys(hub):
+def test_computed_keys_are_returned(hub):
     wanted = {
         "NumberOfPatientRelatedStudies": 2,
         "NumberOfPatientRelatedSeries": 3,

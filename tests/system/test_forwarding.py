@@ -1,4 +1,4 @@
-"""Routes, send jobs, and storage commitment as SCU."""
+"""These tests cover routes and send jobs."""
 
 import copy
 import json
@@ -41,7 +41,7 @@ def hub_settings():
 
 @contextmanager
 def routed(hub, peer, route=None, **settings):
-    """All that arrives goes to this peer, which gets a title that no other test has used."""
+    """Route everything to this peer, under an AE title that no other test has used."""
     peer.title, peer.hub = unique_name(), hub
     with peer:
         routes = [{"to": [peer.title], **(route or {})}]
@@ -58,7 +58,7 @@ def details(hub, image, peer):
     return [tuple(each["peers"][peer.title].values()) for each in found["instances"]]
 
 
-def test_routes_choose_by_titles_class_and_values_and_never_send_back(hub):
+def test_routes_select_by_ae_title_class_and_values_and_never_send_back(hub):
     accepts = [(CT, [EXPLICIT]), (uid.MRImageStorage, [EXPLICIT])]
     conditions = {
         "ALL": {},
@@ -112,7 +112,7 @@ def test_a_new_version_is_forwarded_once_even_if_a_reindex_gets_to_it_first(embe
     assert sorted(e.data for e in peer.received) == sorted(map(encoded, (first, corrected, marker)))
 
 
-def test_an_index_that_is_rebuilt_from_nothing_forwards_only_the_last_day(start_hub):
+def test_an_index_rebuilt_from_nothing_forwards_only_the_last_day(start_hub):
     old, recent, hub = instance(), instance(), start_hub()
     peers.keep(hub, old, recent)
     peers.find(hub)
@@ -200,7 +200,7 @@ def test_an_instance_on_which_the_peer_aborts_is_given_up_and_the_rest_arrives(e
     assert [state for state, _ in details(embedded, poison, peer)] == ["failed", "sent", "sent"]
 
 
-def test_a_class_that_the_peer_takes_no_association_for_does_not_block_its_queue(
+def test_a_class_for_which_the_peer_rejects_the_association_does_not_block_its_queue(
     embedded, tmp_path
 ):
     """DCMTK's dcmrecv rejects an association in which it accepts no context."""
@@ -240,7 +240,7 @@ def test_jobs_share_an_association_and_go_by_priority(embedded):
 
 
 def test_stores_are_pipelined_where_the_peer_allows(embedded):
-    """A peer that answers only when it has four requests in hand."""
+    """The peer responds only when it has received four requests."""
     images, port, title = study(4), free_port(), unique_name()
     peers.keep(embedded, *images, calling="NOBODY ELSE")
     embedded.reconfigure({"peers": {title: {"host": "127.0.0.1", "port": port}}, "routes": []})
@@ -303,7 +303,7 @@ def test_the_report_is_taken_on_either_association(hub, reports):
     )
 
 
-def test_another_node_is_asked_after_a_delay_for_each_instance(embedded):
+def test_a_separate_commitment_scp_gets_a_delayed_request_for_each_instance(embedded):
     images = study(2)
     options = {"commitment_node": "NODE", "commitment_for": "instance", "commitment_delay": 3}
 
@@ -320,7 +320,7 @@ def test_another_node_is_asked_after_a_delay_for_each_instance(embedded):
     assert [len(request.ReferencedSOPSequence) for request in node.requests] == [1, 1]
 
 
-def test_what_is_not_committed_is_sent_again_as_often_as_set(hub):
+def test_an_uncommitted_instance_is_sent_again_as_often_as_configured(hub):
     images = study(3)
     once, always, left_out = (each.SOPInstanceUID for each in images)
     verdicts = {once: iter([0x0112, 0]), always: iter([0x0110] * 3), left_out: iter([None] * 3)}
@@ -345,7 +345,7 @@ def test_what_is_not_committed_is_sent_again_as_often_as_set(hub):
     assert jobs(hub, queue=archive.title, states=["failed"])
 
 
-def test_a_request_expires_a_late_report_counts_for_nothing_and_a_retry_asks_anew(embedded):
+def test_a_request_expires_a_late_report_is_ignored_and_a_retry_sends_a_new_request(embedded):
     image, options = instance(), {"commitment_expiry": 4, "commitment_resends": 0}
 
     with routed(embedded, Archive(reports="never"), commitment=True, **options) as archive:
@@ -410,7 +410,7 @@ def test_orthanc_is_sent_a_study_commits_it_and_gives_it_back(hub, tmp_path):
     assert states(hub, images[0]) == {"ORTHANC": "origin"}
 
 
-def test_events_are_followed(hub):
+def test_the_events_command_follows_new_events(hub):
     image, env = instance(), environment(DIMSEHUB_URL=hub.gateway.url, DIMSEHUB_TOKEN=TOKEN)
     hub.reconfigure({"routes": [], "peers": {unique_name(): {}}})
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}

@@ -1,4 +1,4 @@
-"""A full disk is named, refuses stores first, and leaves an operator the means to make room."""
+"""These tests check that a full disk is reported, refuses stores first, and can be cleared."""
 
 import shutil
 from contextlib import ExitStack
@@ -32,7 +32,7 @@ def embedded_on(disk, tmp_path, settings=None):
 
 @pytest.fixture
 def hub(mode, disk, tmp_path, start_hub):
-    """All of an embedded hub is on the small disk, and so are the blobs of a cluster."""
+    """Put all of an embedded hub, or the blobs of a cluster, on the small disk."""
     if mode == "cluster":
         yield start_hub({"blobs": {"folder": str(disk.path)}}, mode, ["console"])
     else:
@@ -64,7 +64,7 @@ def delete(hub, image):
     hub.console.call("storage/delete-study", {"study": image.StudyInstanceUID, "force": True})
 
 
-def test_stores_stop_at_the_reserve_and_go_on_after_a_deletion(hub, disk):
+def test_stores_stop_at_the_reserve_and_resume_after_a_deletion(hub, disk):
     images = study(64, side=724)  # of 1 MiB each
     statuses = peers.store(hub, *images)
     kept = statuses.count(0)
@@ -124,7 +124,7 @@ def test_a_full_index_disk_refuses_stores_though_the_blobs_have_room(
         assert (disk.path / "reserve").stat().st_size == reserve
 
 
-def test_a_full_disk_under_postgresql_is_named_and_no_image_is_lost(tmp_path, kafka, redis):
+def test_a_full_disk_under_postgresql_is_reported_and_no_image_is_lost(tmp_path, kafka, redis):
     with ExitStack() as stack:
         disk, postgres = stack.enter_context(LoopDisk(64)), stack.enter_context(Postgres(tmp_path))
         hub = ClusterHub(tmp_path, kafka, redis, postgres, more_services=["console"])

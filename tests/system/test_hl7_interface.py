@@ -1,4 +1,4 @@
-"""A RIS, played by hl7apy, sends orders, holds, ADT and reports; a person reads the message log."""
+"""These tests send HL7 orders, holds, ADT and reports with hl7apy, and read the message log."""
 
 import json
 
@@ -48,7 +48,7 @@ def built(kind, *segments, **header):
 
 
 def send(hub, *messages, responses=1):
-    """The acknowledgements, which may arrive in one packet."""
+    """Send the messages, and return their acknowledgements, which may arrive in one packet."""
     data = b""
     with ordering.hl7_connection(hub) as connection:
         connection.sendall("".join(each.to_mllp() for each in messages).encode())
@@ -101,7 +101,7 @@ def found(hub, level, **keys):
 
 
 def reports(hub, study):
-    """The files of the study's reports."""
+    """Return the files of the study's reports."""
     keys = {"StudyInstanceUID": study, "SOPInstanceUID": "", "Modality": "SR"}
     uids = {each["SOPInstanceUID"] for each in found(hub, "IMAGE", **keys)}
     files = {pydicom.dcmread(path).SOPInstanceUID: path for path in hub.blob_files()}
@@ -308,7 +308,7 @@ def test_a_refused_message_is_found_shown_and_replayed(hub):
     wait_until(lambda: trail(hub, kinds=["viewed"], patient_id=patient))
 
 
-def test_the_log_keeps_a_message_for_its_retention_time(start_hub):
+def test_the_message_log_keeps_a_message_for_its_retention_time(start_hub):
     hub = start_hub({"hl7": {"port": free_port(), "log_keep_days": 2}}, clock=0)
     code(hub, order("OLD"))
     with hub.worklist.down():

@@ -1,4 +1,4 @@
-"""ADT messages, merges and corrections never give one person's data to another."""
+"""These tests check that ADT, merges and corrections never give one person's data to another."""
 
 import json
 from concurrent.futures import ThreadPoolExecutor
@@ -28,7 +28,7 @@ def stored(hub, person=ANN, calling="MODALITY", **values):
 
 
 def ordered_exam(hub, person=ANN):
-    """The order names its issuer, and the device drops that."""
+    """Store an image for an order. The order names an issuer, and the image does not."""
     values = {"IssuerOfPatientID": "NORTH", "PatientName": person[0], "PatientBirthDate": person[1]}
     (order,) = ordering.place(hub, ordering.order(**values))
     return stored(
@@ -48,7 +48,7 @@ def send_adt(hub, pid_3, person, mrg_1=None):
 
 
 def wait_for_adt(hub):
-    """Messages are applied in order, so one more shows that the earlier ones are done."""
+    """Wait for earlier ADT messages, by sending one more. They are applied in order."""
     marker = stored(hub)
     send_adt(hub, marker.PatientID, ("Marker", ANN[1]))
     wait_until(lambda: owner(hub, marker)[1] == "Marker")
@@ -167,7 +167,7 @@ def test_a_merge_follows_the_chain_of_those_before_it(hub, means):
     wait_until(lambda: [owner(hub, each) for each in (x, y, z)] == [(z.PatientID, "Z")] * 3)
 
 
-def test_an_exam_with_no_patient_id_gets_one_but_not_a_strangers(hub):
+def test_an_exam_with_no_patient_id_can_be_given_one_but_not_another_persons(hub):
     image, other, new_id = stored(hub, PatientID=""), stored(hub, BO), number()
     request = {"study": image.StudyInstanceUID}
 
@@ -181,7 +181,7 @@ def test_an_exam_with_no_patient_id_gets_one_but_not_a_strangers(hub):
     assert (got.PatientID, got.PatientName, got.PatientBirthDate) == (new_id, *ANN)
 
 
-def test_study_and_series_attributes_are_corrected_with_the_age_and_put_back(hub):
+def test_study_and_series_attributes_are_corrected_with_the_age_and_can_be_undone(hub):
     plain = stored(hub, PatientAge="076Y", Laterality="L", PatientPosition="HFS")
     same = {k: plain.get(k) for k in ("PatientID", "StudyInstanceUID")}
     per_image = stored(hub, ImageLaterality="L", **same)

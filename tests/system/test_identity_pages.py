@@ -1,4 +1,4 @@
-"""The console's pages for reviews, corrections and rejected studies, in a real browser."""
+"""These tests use the console's pages for reviews, corrections and rejections in a browser."""
 
 import pytest
 from playwright.sync_api import expect

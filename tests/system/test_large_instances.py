@@ -1,4 +1,4 @@
-"""Bytes stream. This is a bound that holding the instance would break; `make bench` has figures."""
+"""These tests check that large instances are streamed, and never held whole in memory."""
 
 import pytest
 

@@ -1,4 +1,4 @@
-"""Past each limit comes a refusal, in little time and memory, and the hub goes on."""
+"""These tests exceed each limit. The hub must refuse quickly, in little memory, and survive."""
 
 import os
 import re
@@ -42,7 +42,7 @@ def hub_settings():
 
 @contextmanager
 def bounded(hub):
-    """The cap is on the hub's processor time, which a busy machine does not stretch."""
+    """Limit the hub's CPU time, which does not depend on how busy the machine is."""
     process = psutil.Process(hub.gateway.popen.pid)
     with Wire(hub) as bystander:
         before = sum(process.cpu_times()[:2])
@@ -59,7 +59,7 @@ def stored(hub, made, data, syntax=EXPLICIT):
     return answer.Status, answer.get("ErrorComment")
 
 
-def test_an_instance_that_is_too_large_or_too_deep(embedded):
+def test_an_instance_that_is_too_large_or_too_deeply_nested_is_refused(embedded):
     made = instance(PixelData=None)
     pixels = struct.pack("<HH2sHL", 0x7FE0, 0x10, b"OW", 0, 60_000_000) + bytes(60_000_000)
     nested = (struct.pack("<HH2sH", 0x0040, 0xA730, b"SQ", 0) + OPEN + ITEM + OPEN) * 100_000
@@ -71,7 +71,7 @@ def test_an_instance_that_is_too_large_or_too_deep(embedded):
     assert not peers.find(embedded, PatientID=made.PatientID)
 
 
-def test_a_few_megabytes_that_inflate_to_gigabytes(embedded):
+def test_a_few_megabytes_that_inflate_to_gigabytes_are_refused(embedded):
     made, deflater = instance(PixelData=None), zlib.compressobj(wbits=-15)
     start = encoded(made) + struct.pack("<HH2sHL", 0x7FE0, 0x10, b"OW", 0, 3000 << 20)
     head, megabyte = (
@@ -84,7 +84,7 @@ def test_a_few_megabytes_that_inflate_to_gigabytes(embedded):
     assert found == (0xC000, "The data set inflates to more than `limits.inflated_size`")
 
 
-def test_a_query_of_millions_of_items_or_with_too_many_matches(embedded):
+def test_a_query_with_millions_of_items_or_too_many_matches_is_refused(embedded):
     request = C_FIND()
     request.MessageID, request.Priority, request.AffectedSOPClassUID = 1, 0, FIND
     request.Identifier = BytesIO(b"\x08\x00\x10\x11" + OPEN + (ITEM + bytes(4)) * 3_000_000)
@@ -106,7 +106,7 @@ def test_a_query_of_millions_of_items_or_with_too_many_matches(embedded):
     ],
     ids=["PDU", "command"],
 )
-def test_a_pdu_or_a_command_that_is_too_long(embedded, data):
+def test_a_pdu_or_a_command_that_is_too_long_is_refused(embedded, data):
     with bounded(embedded), Wire(embedded) as wire:
         wire.send(data)
         assert isinstance(wire.read_pdu(), pdu.A_ABORT_RQ)
@@ -145,7 +145,7 @@ def test_a_frame_that_would_decode_to_gigabytes_fails_alone(embedded, side, reas
         ((bytearray, 1 << 30), "larger"),
     ],
 )
-def test_a_codec_that_crashes_hangs_or_swells_fails_one_frame(work, reason):
+def test_a_codec_that_crashes_hangs_or_uses_too_much_memory_fails_one_frame(work, reason):
     limits = Limits(codec_time=1, isolate_codecs=True)
 
     with pytest.raises(CannotTranscode, match=reason):
@@ -154,7 +154,7 @@ def test_a_codec_that_crashes_hangs_or_swells_fails_one_frame(work, reason):
     assert run_codec(limits, 0, os.getpid) != os.getpid()
 
 
-def test_one_address_cannot_take_every_connection(embedded):
+def test_one_address_cannot_occupy_every_connection(embedded):
     place = embedded.host, embedded.port
     with bounded(embedded), ExitStack() as crowd:
         for _ in range(19):
@@ -167,7 +167,7 @@ def test_one_address_cannot_take_every_connection(embedded):
     wait_until(lambda: "limits.connections_per_address" in embedded.log)
 
 
-def test_a_sender_that_trickles_is_cut_off(embedded):
+def test_a_very_slow_sender_is_disconnected(embedded):
     with bounded(embedded), Wire(embedded) as wire, suppress(ConnectionError):
         for byte in b"".join(wire.store_pdus(instance()))[:200]:
             wire.send(bytes([byte]))
@@ -192,7 +192,7 @@ def test_a_request_that_is_too_large_is_refused_before_it_is_read(embedded, path
         assert answer.status == 413 and f"limits.{limit}_size".encode() in answer.read()
 
 
-def test_an_hl7_message_that_is_too_long(embedded):
+def test_an_hl7_message_that_is_too_long_is_refused(embedded):
     with bounded(embedded):
         answer = ordering.send_hl7(embedded, ordering.orm("1") + "NTE|||" + "x" * 50_000_000)
 
@@ -201,7 +201,7 @@ def test_an_hl7_message_that_is_too_long(embedded):
 
 @pytest.mark.parametrize("separator", "~^&|")
 @pytest.mark.parametrize("in_header", [True, False])
-def test_an_hl7_message_of_nothing_but_separators(embedded, separator, in_header):
+def test_an_hl7_message_of_only_separators_is_refused(embedded, separator, in_header):
     header, rest = ordering.orm("1").split("\r", 1)
     many = ("x" + separator) * 1_950_000
     message = f"{header}|||||||||{many}\r{rest}" if in_header else f"{header}\r{rest}NTE|||{many}"

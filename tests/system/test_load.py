@@ -1,4 +1,4 @@
-"""`dimsehub load` against archives that are not ours. test_chaos.py has it against the hub."""
+"""These tests run `dimsehub load` against other archives. test_chaos.py runs it against the hub."""
 
 import json
 import time
@@ -24,7 +24,7 @@ commitment.hold = 60
 
 
 class CarelessArchive(Archive):
-    """It says yes to all. Of each four images it loses one, alters one and doubles one."""
+    """This archive always reports success. Of four images it loses, alters and doubles one each."""
 
     def __init__(self):
         accepts = [(each, [IMPLICIT, EXPLICIT]) for each in (peers.FIND, peers.GET, MPPS)]
@@ -67,7 +67,7 @@ class CarelessArchive(Archive):
         yield from ((0xFF00, each) for each in (*kept, kept[1]))
 
 
-def test_the_audit_names_all_that_a_slow_and_careless_archive_does_wrong(tmp_path):
+def test_the_audit_reports_every_fault_of_a_slow_and_careless_archive(tmp_path):
     (profile := tmp_path / "<ct>.toml").write_text(SCANNER)
     options = ["--mix", profile, "--devices", 1, "--rate", 80, "--duration", 0.1, "--decoys", 1]
 
@@ -97,7 +97,7 @@ def test_the_audit_names_all_that_a_slow_and_careless_archive_does_wrong(tmp_pat
 
 
 @pytest.mark.orthanc
-def test_orthanc_bears_a_fleet_in_two_processes(tmp_path):
+def test_orthanc_passes_a_load_from_two_processes(tmp_path):
     port = free_port()
     options = ["--devices", 2, "--mix", "luminos,veradius", "--rate", 8, "--duration", 1, "--small"]
 

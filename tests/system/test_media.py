@@ -33,7 +33,7 @@ from tests.support.programs import need, on_path
 from tests.support.servers import http, unique_name
 
 AUTHORIZED = {"Authorization": f"Bearer {TOKEN}"}
-# The real xorriso, but for the faults that a file beside the drive asks for.
+# This runs the real xorriso, unless the file `fault` beside it names a fault to simulate.
 XORRISO = """#!/bin/sh
 fault=$(cat "$(dirname "$0")/fault" 2>/dev/null)
 case "$fault $*" in
@@ -104,7 +104,7 @@ def upload(hub, content, **question):
     return http.post(f"{hub.media.url}/api/v1/media/import", content=content, headers=headers)
 
 
-def test_a_study_goes_to_an_image_and_is_added_to_a_stick(hub, tmp_path):
+def test_a_study_is_exported_to_an_iso_image_and_added_to_a_usb_stick(hub, tmp_path):
     images, earlier = stored(hub, *study(3)), instance()
     stick, export = made_by_dcmtk(tmp_path / "stick", [earlier]), ["media", "export", "--study"]
 
@@ -146,7 +146,7 @@ def test_a_deidentified_download_has_no_identifier_and_lists_what_it_lacks(hub, 
     assert "discarded" in refusal(hub, "download", id=view["id"])
 
 
-def test_a_disc_is_imported_as_a_store_would_be(hub, tmp_path):
+def test_importing_a_disc_stores_its_instances_like_a_c_store(hub, tmp_path):
     images = study(4)
     disc = made_by_dcmtk(tmp_path / "disc", images)
     (disc / "IMAGES/IM3").write_bytes((disc / "IMAGES/IM3").read_bytes()[:-20])
@@ -164,10 +164,10 @@ def test_a_disc_is_imported_as_a_store_would_be(hub, tmp_path):
     )
 
 
-def test_sending_to_a_burners_title_makes_one_disc_for_each_patient(hub, tmp_path):
+def test_sending_to_a_burners_ae_title_makes_one_disc_for_each_patient(hub, tmp_path):
     title = burner(hub, folder=str(tmp_path / "discs"), quiet=1)
     first, second = study(2), [instance()]
-    stored(hub, instance(PatientID=first[0].PatientID))  # to the hub's own title
+    stored(hub, instance(PatientID=first[0].PatientID))  # This goes to the hub's own AE title.
 
     for count, images in ((2, [first[0], *second, first[1]]), (3, second)):  # and a second copy
         peers.keep(hub, *images, called=title)
@@ -177,7 +177,7 @@ def test_sending_to_a_burners_title_makes_one_disc_for_each_patient(hub, tmp_pat
     assert sorted(map(sorted, discs)) == sorted(map(sorted, map(uids, (first, second, second))))
 
 
-def test_what_was_sent_again_while_the_service_was_away_is_burnt(start_hub, tmp_path):
+def test_a_study_resent_while_the_media_service_was_down_is_burnt(start_hub, tmp_path):
     """Storage drops the duplicate's blob before the media service has read it."""
     hub = start_hub(mode="embedded")
     (image,) = stored(hub, instance())
@@ -253,7 +253,7 @@ def test_a_bad_disc_leaves_the_job_waiting_for_a_good_one(embedded, fault, kind,
     assert read_file_set(extracted(drive, tmp_path / "disc")).keys() == uids([image])
 
 
-def test_a_burn_is_cancelled_retried_listed_and_saved(embedded, fault, tmp_path):
+def test_a_burn_is_cancelled_retried_listed_and_saved_as_a_file(embedded, fault, tmp_path):
     (drive := tmp_path / "drive").touch()
     fault.write_text("stall")
     (image,) = stored(embedded, instance(PatientName="[red]Doe^Jo"))
@@ -275,7 +275,7 @@ def test_a_burn_is_cancelled_retried_listed_and_saved(embedded, fault, tmp_path)
     assert "is done" in refusal(embedded, "cancel", id=medium)
 
 
-def test_a_route_fills_a_stick_once_it_is_there(embedded, tmp_path):
+def test_a_route_fills_a_usb_stick_once_it_is_plugged_in(embedded, tmp_path):
     title = burner(embedded, folder=str(tmp_path / "stick"), form="stick", quiet=0.1)
     embedded.reconfigure({"routes": [{"to": [title], "when": {"Modality": "PX"}}]})
 
@@ -289,7 +289,7 @@ def test_a_route_fills_a_stick_once_it_is_there(embedded, tmp_path):
     assert states(embedded, wanted) == {}
 
 
-def test_volumes_are_told_beforehand_and_numbered(embedded, tmp_path):
+def test_volumes_are_announced_beforehand_and_numbered(embedded, tmp_path):
     images = stored(embedded, *study(14, side=256))
     export = ["media", "export", "--series", images[0].SeriesInstanceUID, "--capacity", "3 MB"]
 
@@ -336,7 +336,7 @@ def test_an_export_with_nothing_left_fails_and_leaves_no_job_to_attend_to(embedd
     assert list(tmp_path.iterdir()) == []
 
 
-def test_wrong_orders_are_refused_with_their_remedy(embedded):
+def test_invalid_media_requests_are_refused_with_a_remedy(embedded):
     one, two = stored(embedded, *(instance(PatientID="TWICE", IssuerOfPatientID=i) for i in "AB"))
     both = [one.StudyInstanceUID, two.StudyInstanceUID]
 
@@ -379,7 +379,7 @@ def test_a_chosen_study_is_imported_under_the_local_id(embedded, tmp_path):
     assert found.PixelData == wanted.PixelData
 
 
-def test_the_api_takes_a_zip(embedded, tmp_path):
+def test_the_api_imports_a_zip_file(embedded, tmp_path):
     disc = made_by_dcmtk(tmp_path / "disc", images := study(2))
     (disc / "IMAGES/IM1").unlink()
     shutil.make_archive(tmp_path / "a", "zip", disc)

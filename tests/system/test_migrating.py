@@ -1,4 +1,4 @@
-"""`dimsehub migrate`."""
+"""These tests cover `dimsehub migrate`."""
 
 from importlib import import_module
 
@@ -10,7 +10,7 @@ from tests.support.hubs import dimsehub
 from tests.support.processes import free_port
 
 
-def test_it_makes_the_tables_of_every_service_and_refuses_those_of_a_later_release(postgres):
+def test_migrate_creates_every_services_tables_and_refuses_those_of_a_later_release(postgres):
     url = postgres.new_database()
     declared = [
         vars(import_module(f"dimsehub_{name}.tables")).values() for name in SERVICES_WITH_JOBS
@@ -28,7 +28,7 @@ def test_it_makes_the_tables_of_every_service_and_refuses_those_of_a_later_relea
     assert "The storage tables are up to date." in second.stdout
 
 
-def test_it_waits_for_the_database_only_as_long_as_it_is_told():
+def test_migrate_waits_for_the_database_only_until_its_timeout():
     url = f"postgresql://hub:a-secret@127.0.0.1:{free_port()}/hub"
 
     result = dimsehub("migrate", "--wait", 1, DIMSEHUB_POSTGRES__URL=url)
@@ -37,7 +37,7 @@ def test_it_waits_for_the_database_only_as_long_as_it_is_told():
     assert "PostgreSQL cannot be used" in result.stderr and "a-secret" not in result.stderr
 
 
-def test_it_names_the_setting_that_it_lacks():
+def test_migrate_names_a_missing_setting():
     result = dimsehub("migrate")
 
     assert result.returncode == 2 and "`postgres.url`" in result.stderr

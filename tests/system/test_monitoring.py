@@ -1,4 +1,4 @@
-"""A real Prometheus watches a hub at work, with the rules and dashboards in deploy/."""
+"""These tests watch a busy hub with a real Prometheus, and the rules and dashboards in deploy/."""
 
 import re
 import time
@@ -26,7 +26,7 @@ CALLS = "dimsehub_outgoing_associations_total"
 
 @pytest.fixture(scope="module")
 def site(start_shared_hub, tmp_path_factory):
-    """Three peers are sent what MODALITY stores: one takes it, one refuses, one is not there."""
+    """Forward MODALITY's images to three peers: one accepts, one refuses, and one is down."""
     own = Certificate(tmp_path_factory.mktemp("tls"), "authority").signs("hub", days=10)
     with (
         Modality() as modality,
@@ -53,7 +53,7 @@ def site(start_shared_hub, tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def worked(site, tmp_path_factory):
-    """A burst, a whole exam and some faults, after Prometheus has seen the counters at 0."""
+    """Run a burst, an exam and some faults, after Prometheus has seen the counters at 0."""
     hub, images = site.hub, study(3)
     uid, port = images[0].StudyInstanceUID, hub.settings["peers"]["PET"]["port"]
     wait_until(lambda: len(site.prometheus.labels_of("dimsehub_ready == 1")) == len(hub.processes))
@@ -74,7 +74,7 @@ def worked(site, tmp_path_factory):
     return site
 
 
-def test_what_peers_ask_is_counted_under_their_titles_and_in_all(worked):
+def test_incoming_requests_are_counted_by_ae_title_and_in_total(worked):
     count, stores = worked.hub.gateway.metric, {"peer": "MODALITY", "dicom_service": "storage"}
 
     assert count(INCOMING, outcome="success", **stores) == 3
@@ -91,7 +91,7 @@ def test_what_peers_ask_is_counted_under_their_titles_and_in_all(worked):
     assert count("dimsehub_associations_total", result="called_ae") == 1
 
 
-def test_what_each_service_asks_of_peers_is_counted(worked):
+def test_each_services_outgoing_requests_are_counted(worked):
     hub, done = worked.hub, {"outcome": "success"}
 
     wait_until(lambda: hub.commitment.metric(OUTGOING, peer="ARCHIVE", operation="N-ACTION"))

@@ -1,4 +1,4 @@
-"""A hub starts only on a blob store that has what its index names."""
+"""These tests check that a hub starts only on a blob store that has the files in its index."""
 
 import shutil
 import sqlite3
@@ -87,7 +87,7 @@ def test_a_disk_that_is_not_mounted_is_refused_and_a_known_loss_can_be_accepted(
 
 
 @pytest.mark.parametrize("is_marked", [False, True])
-def test_a_store_with_none_of_the_files_is_refused_with_or_without_its_mark(start_hub, is_marked):
+def test_a_store_with_none_of_the_files_is_refused_with_or_without_its_marker(start_hub, is_marked):
     hub = stopped_with(start_hub(), study(12))
     if not is_marked:  # as the first release left it
         shutil.rmtree(hub.blobs / "store-id")
@@ -100,7 +100,7 @@ def test_a_store_with_none_of_the_files_is_refused_with_or_without_its_mark(star
 
 
 @pytest.mark.cluster
-def test_a_gateway_accepts_nothing_into_a_store_that_storage_does_not_use(start_hub, tmp_path):
+def test_a_gateway_stores_nothing_into_a_blob_store_that_storage_does_not_use(start_hub, tmp_path):
     hub = stopped_with(start_hub(mode="cluster"), study(1))
     use(hub, folder=str(shutil.copytree(hub.blobs, tmp_path / "new")))
     hub.start()

@@ -1,4 +1,4 @@
-"""Orders stay with their patients, and a study that is moved to one is its exam. In both modes."""
+"""These tests check that orders stay with their patients, and how studies are moved to orders."""
 
 import base64
 
@@ -29,7 +29,7 @@ def add(hub, values, **options):
 
 
 def performed(hub, item, **values):
-    """The UID of a completed step whose one image has arrived."""
+    """Complete an MPPS whose one image has arrived, and return its UID."""
     same = {k: item.get(k, "") for k in (STUDY, "PatientID", "PatientName", ACCESSION)}
     peers.keep(hub, *(images := study(1, **same | values)))
     ordering.update(hub, uid := ordering.create(hub, creation(item)), closing(images))
@@ -68,7 +68,7 @@ def test_an_order_that_went_to_another_patient_shares_no_uid_with_its_repeat(hub
     assert len({each["attributes"][STUDY] for each in (first, edited, again)}) == 3
 
 
-def test_adding_says_what_it_did(hub):
+def test_adding_orders_reports_what_happened_to_each(hub):
     values = order(**{STATION: "CT1"})
     moved, own = values | {STATION: "CT2"}, {"PatientID": values["PatientID"]}
 
@@ -106,7 +106,7 @@ def test_a_file_is_imported_again_after_an_edit(hub, tmp_path):
     assert (now[TIME], now[STATION]) == ("093000", "CT2")
 
 
-def test_a_step_of_the_same_id_from_another_issuer_is_not_the_orders_patient(hub):
+def test_an_mpps_with_the_same_id_from_another_issuer_is_not_the_orders_patient(hub):
     (placed,) = place(hub, order(IssuerOfPatientID="NORTH"))
     typed = {k: placed[k] for k in ("PatientID", "PatientName", ACCESSION)} | {STUDY: new_uid()}
 

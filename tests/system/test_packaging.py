@@ -1,4 +1,4 @@
-"""The wheel."""
+"""This test builds the wheel, and runs it."""
 
 import subprocess
 import sys
@@ -13,7 +13,7 @@ from tests.support.instances import instance
 ROOT = Path(__file__).parents[2]
 
 
-def test_the_wheel_runs_with_the_checkout_out_of_reach(start_hub, tmp_path):
+def test_the_wheel_runs_without_the_checkout(start_hub, tmp_path):
     build = [sys.executable, "-m", "hatchling", "build", "--target", "wheel", "-d", tmp_path]
     subprocess.run(build, cwd=ROOT, check=True, capture_output=True)
     (wheel,) = tmp_path.glob("*.whl")

@@ -1,4 +1,4 @@
-"""The console's page in a real browser, on the hub of `make demo`."""
+"""These tests use the console's pages in a real browser, on the hub of `make demo`."""
 
 import csv
 import io
@@ -103,7 +103,7 @@ def add_peer(admin, peer, more=None):
     admin.sees(f"{peer.title} is saved")
 
 
-def test_an_empty_hub_says_so_on_every_page_and_takes_a_token(browser, start_hub):
+def test_an_empty_hub_says_so_on_every_page_and_accepts_a_token(browser, start_hub):
     with Visitor(browser, start_hub().console.url, color_scheme="dark") as visitor:
         visitor.page.goto(f"{visitor.url}/sign-in?code=stale")
         visitor.sees("That link has expired")
@@ -326,7 +326,7 @@ def test_the_viewer_scrolls_windows_zooms_and_plays(admin, stored):
     screen = admin.page.get_by_role("img", name="The image")
 
     def shows(grey, across=-0.25):
-        """PS3.3 C.11.2.1.2 makes this window the identity, and MONOCHROME1 turns it over."""
+        """PS3.3 C.11.2.1.2 makes this window the identity, and MONOCHROME1 inverts it."""
         wait_until(lambda: screen.evaluate(GREY_AT, across) == grey)
 
     shows(255)
@@ -497,7 +497,7 @@ def test_a_study_is_found_in_orthanc_and_retrieved(admin, demo, tmp_path):
         admin.sees("Received 2 instances")
 
 
-def test_a_refused_caller_becomes_a_peer_in_one_step(browser, start_hub):
+def test_a_refused_caller_becomes_a_peer_in_one_dialog(browser, start_hub):
     hub = start_hub({"dicom": {"host": "127.0.0.1", "allow_unknown_callers": False}})
 
     def echo():

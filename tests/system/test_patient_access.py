@@ -1,4 +1,4 @@
-"""The audit trail answers "Who looked at this patient?"."""
+"""These tests check that the audit trail shows who looked at a patient."""
 
 import pytest
 
@@ -27,7 +27,7 @@ def fetch(hub, route, token, **request):
     http.get(url, params=request, headers=bearing(token)).raise_for_status()
 
 
-def test_each_route_names_the_caller_the_patient_and_the_study(hub):
+def test_each_route_records_the_caller_the_patient_and_the_study(hub):
     (order,) = ordering.place(hub, ordering.order(PatientName=f"{unique_name()}^Seen"))
     own = {k: order[k] for k in ("PatientID", "PatientName", "StudyInstanceUID")}
     patient, uid = own["PatientID"], own["StudyInstanceUID"]
@@ -108,7 +108,7 @@ def test_a_page_that_polls_is_recorded_once_and_each_export_every_time(hub):
     assert kinds() == [*["export"] * 3, "login", "query", "query", "viewed"]
 
 
-def test_c_find_names_its_matches_up_to_the_limit_whichever_keys_it_asks_for(hub):
+def test_c_find_records_its_matches_up_to_the_limit_whichever_keys_it_requests(hub):
     family, desk, lab = unique_name(), unique_name(), unique_name()
     few, many = study(5), [instance(PatientName=family) for _ in range(5)]
     peers.keep(hub, *few, *many)
@@ -135,7 +135,7 @@ def test_c_find_names_its_matches_up_to_the_limit_whichever_keys_it_asks_for(hub
     assert ["first 3" in each["detail"] for each in listed if not each["patient_id"]] == [True]
 
 
-def test_a_study_that_is_sent_names_only_its_own_patient_if_another_has_its_uid(embedded):
+def test_sending_a_study_records_only_its_own_patient_if_another_shares_its_uid(embedded):
     first = instance()
     peers.keep(embedded, first, *(more := study(2, StudyInstanceUID=first.StudyInstanceUID)))
     with Destination() as pacs:

@@ -1,4 +1,4 @@
-"""All that the hub has acknowledged survives a power cut, and would not without its flushes."""
+"""These tests check that everything acknowledged survives a power cut, because it was flushed."""
 
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -20,7 +20,7 @@ KINDS = ("store", "commitment", "mpps", "hl7", "print")
 
 
 class Department:
-    """Devices and a RIS, with a record of what the hub has acknowledged to them."""
+    """This class acts as devices and a RIS, and records what the hub has acknowledged."""
 
     def __init__(self):
         self.modality, self.hub = Modality(), None
@@ -34,7 +34,7 @@ class Department:
         }
 
     def work_until_the_power_fails(self, disk, processes):
-        """All five kinds of message are under way at the cut."""
+        """Send all five kinds of message, and cut the power while they are in progress."""
         fresh, is_cut = {kind: [] for kind in KINDS}, threading.Event()
 
         def repeat(kind):
@@ -67,7 +67,7 @@ class Department:
         disk.restore_power()
 
     def lost(self):
-        """What was acknowledged and is not held, by kind."""
+        """Return what was acknowledged but is missing, by kind."""
         hub, most = self.hub, {"limit": 1000}
         _, got = peers.get(hub, StudyInstanceUID=self.study["StudyInstanceUID"])
         transactions = hub.commitment.call("commitment/transactions", most)
@@ -84,7 +84,7 @@ class Department:
         return {kind: keys for kind, keys in lost.items() if keys}
 
     def check_that_the_work_is_finished(self):
-        """Each report reaches the device and commits its image, and each print becomes a PDF."""
+        """Check that each image is committed to the device, and that each print becomes a PDF."""
         waiting = {*self.acknowledged["commitment"]}
         with self.modality:
             while waiting:

@@ -157,7 +157,7 @@ def test_each_device_prints_with_every_value_that_it_can_send(hub, name):
 
 
 @pytest.mark.parametrize("syntax", [IMPLICIT, BIG_ENDIAN])
-def test_grey_and_colour_pixels_arrive_whole_and_a_session_is_one_pdf(hub, syntax):
+def test_grey_and_colour_pixels_arrive_intact_and_a_session_is_one_pdf(hub, syntax):
     with device(hub, [GREY, COLOUR], [syntax]) as own:
         _, grey = own.film("STANDARD\\1,2", MagnificationType="REPLICATE", FilmSizeID="A4")
         own.fill(grey, 1, ramp())
@@ -209,7 +209,7 @@ def test_a_lut_table_an_annotation_and_an_n_set_take_effect(hub):
     assert page[:100].min() == 255 and page[-14:, 300:400].min() < 100
 
 
-def test_responses_carry_the_values_in_use_unless_the_peer_wants_none(hub):
+def test_responses_carry_the_values_in_use_unless_the_peer_has_that_turned_off(hub):
     odd = {"FilmSizeID": "CURRENT", "MagnificationType": "SHARPEST", "SmoothingType": "140"}
     with device(hub, called="OFFICE") as own:
         own.session, session = own.create(SESSION, MediumType="TRANSPARENCY", NumberOfCopies=2)
@@ -251,7 +251,7 @@ def test_responses_carry_the_values_in_use_unless_the_peer_wants_none(hub):
     ],
     ids=str,
 )
-def test_a_bad_image_box_is_told_its_attribute(hub, changes, status):
+def test_an_invalid_image_box_gets_an_error_that_names_the_attribute(hub, changes, status):
     with device(hub) as own:
         own.fill(own.film()[1], 1, ramp(), status, changes)
 
@@ -260,7 +260,7 @@ def test_a_bad_image_box_is_told_its_attribute(hub, changes, status):
     assert own.status.AttributeIdentifierList == pydicom.tag.Tag(keyword)
 
 
-def test_the_statuses_of_the_standard(hub):
+def test_print_errors_have_the_statuses_of_the_standard(hub):
     with device(hub) as own:
         own.create(FILM, 0x0117, ImageDisplayFormat="STANDARD\\1,1")
         own.session, _ = own.create(SESSION, 0xB600, MemoryAllocation=1000)
@@ -323,7 +323,7 @@ def test_an_aborted_association_leaves_nothing_behind(hub):
     assert own.prints() == []
 
 
-def test_an_answered_print_survives_a_kill_and_needs_no_print_service(hub, mode):
+def test_an_acknowledged_print_survives_a_kill_and_needs_no_print_service(hub, mode):
     if mode == "cluster":
         hub.printing.kill()
     with device(hub) as own:
@@ -338,7 +338,7 @@ def test_an_answered_print_survives_a_kill_and_needs_no_print_service(hub, mode)
     assert np.array_equal(twelve_bits(embedded_images(own.pdf())[0]), NOISE)
 
 
-def test_dcmtk_prints_to_us(hub, tmp_path):
+def test_dcmtk_prints_to_the_hub(hub, tmp_path):
     paths = [PYDICOM_FILES / "CT_small.dcm", PYDICOM_FILES / "MR_small.dcm"]
     options = (
         "--layout",
@@ -366,7 +366,7 @@ def test_dcmtk_prints_to_us(hub, tmp_path):
     )
 
 
-def test_we_print_to_dcmtk_box_by_box_and_composed(hub, tmp_path):
+def test_the_hub_prints_to_dcmtk_box_by_box_and_as_a_composed_film(hub, tmp_path):
     with printing.Dcmprscp(tmp_path, port=port_of(hub, "DCMPRSCP")) as theirs:
         for called in ("PASS", "COMPOSE"):
             with device(hub, called=called) as own:
@@ -392,7 +392,7 @@ def test_we_print_to_dcmtk_box_by_box_and_composed(hub, tmp_path):
     )
 
 
-def test_a_job_waits_while_its_printer_is_out_of_film_and_the_device_hears_of_it(hub):
+def test_a_job_waits_while_its_printer_is_out_of_film_and_the_device_is_notified(hub):
     heard = []
 
     def hear(event):
@@ -435,7 +435,7 @@ def test_a_job_waits_while_its_printer_is_out_of_film_and_the_device_hears_of_it
 
 
 class ReportingPrinter(FilmPrinter):
-    """Tells of its troubles only by events, and forgets each job at once."""
+    """This printer reports problems only through events, and forgets each job at once."""
 
     def _set(self, event):
         if info := self.answers.pop("printer event", None):
@@ -470,7 +470,7 @@ def test_a_printers_events_hold_a_film_back_and_have_it_printed_again(hub):
     assert image.PixelData == np.rint(NOISE / 4095 * 255).astype("u1").tobytes()
 
 
-def test_priority_cancel_failure_and_reprint(hub):
+def test_print_jobs_can_be_prioritised_cancelled_failed_and_reprinted(hub):
     ids = {}
     hub.printing.call("print/pause-queue", {"queue": "DRY"})
     for label, priority in ("low", "LOW"), ("unwanted", "HIGH"), ("high", "HIGH"):
@@ -603,7 +603,7 @@ def test_a_film_has_subtraction_and_the_presentation_state_of_another_series(hub
     )
 
     def greys(*options):
-        """Of soft tissue, of bone, and of the vessel."""
+        """Return the grey levels of soft tissue, of bone, and of the vessel."""
         film = [
             "--size",
             "20CMX30CM",

@@ -1,4 +1,4 @@
-"""Patients and secrets stay out of logs, metrics and events, on a cluster with TLS throughout."""
+"""These tests check that patient data and secrets stay out of logs, metrics and events."""
 
 import asyncio
 import time
@@ -62,7 +62,7 @@ def every_event(kafka, prefix):
     return asyncio.run(read())
 
 
-def test_a_planted_patient_and_the_secrets_are_nowhere_to_be_read(secure, kafka, tmp_path):
+def test_a_planted_patient_and_the_secrets_appear_nowhere(secure, kafka, tmp_path):
     hub, port = secure, free_port()
     with Destination(answer=lambda _: 0xC000) as pacs:
         known = {"PETSYNGO": {"host": "127.0.0.1", "port": port}} | pacs.as_peer()
@@ -124,7 +124,7 @@ def test_a_wrong_login_or_an_untrusted_server_is_an_outage(secure, variable, val
     assert failing == (["process", "blobs"] if "S3" in variable else ["log"])
 
 
-def test_a_wrong_secret_is_not_repeated_in_the_complaint(tmp_path):
+def test_an_invalid_secret_is_not_repeated_in_the_error(tmp_path):
     settings = {"http": {"token": "too short"}, "kafka": {"password": "lonely"}}
     settings |= {"redis": {"url_file": "absent"}, "deidentification": {"secret": "brief"}}
     (tmp_path / "dimsehub.toml").write_text(toml(settings))

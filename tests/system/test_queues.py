@@ -1,4 +1,4 @@
-"""Priorities in a peer's queue, and commands for all its failed jobs."""
+"""These tests cover priorities in a peer's queue, and commands for all of its failed jobs."""
 
 import json
 import threading

@@ -1,4 +1,4 @@
-"""What peers have after a correction or a rejection, and the IOCM notes that put it right."""
+"""These tests check what peers hold after a correction or rejection, and the IOCM notes."""
 
 import threading
 
@@ -53,7 +53,7 @@ def wait_for_archive(hub, image):
 
 
 def arrivals(peer, number):
-    """The next ones, in their order."""
+    """Return the next instances that arrive, in order."""
     wait_until(lambda: len(peer.received) >= number)
     found, peer.received[:] = [decoded(each.data, EXPLICIT) for each in peer.received], []
     return found
@@ -149,7 +149,7 @@ def test_a_rejection_sends_only_a_note_and_a_restore_a_new_instance(hub, iocm):
     assert restored.SOPInstanceUID != blurred.SOPInstanceUID
 
 
-def test_no_replacement_goes_while_the_note_is_refused(hub, iocm, monkeypatch):
+def test_no_replacement_is_sent_while_the_note_is_refused(hub, iocm, monkeypatch):
     (image,) = archived(hub, [instance(StudyID="IOCM")])
     arrivals(iocm, 1)
     monkeypatch.setattr(iocm, "answer", lambda event: 0xC000)
@@ -165,7 +165,7 @@ def test_no_replacement_goes_while_the_note_is_refused(hub, iocm, monkeypatch):
     wait_for_archive(hub, image)
 
 
-def test_an_instance_that_is_corrected_on_its_way_is_withdrawn_too(hub, iocm, monkeypatch):
+def test_an_instance_that_is_corrected_while_being_sent_is_withdrawn_too(hub, iocm, monkeypatch):
     corrected = threading.Event()
     monkeypatch.setattr(iocm, "answer", lambda event: corrected.wait(60) and 0)
     peers.keep(hub, image := instance(StudyID="IOCM"))

@@ -1,4 +1,4 @@
-"""Two replicas of the worklist and of the print service do each piece of work once."""
+"""These tests check that two replicas of the worklist or print service do each task once."""
 
 from concurrent.futures import ThreadPoolExecutor
 
@@ -24,7 +24,7 @@ def hub(start_shared_hub, s3):
     return start_shared_hub(settings, "cluster", ("worklist", "print"))
 
 
-def test_an_order_given_to_both_is_one_order_and_its_steps_go_on_once_and_in_order(hub):
+def test_an_order_sent_to_both_replicas_is_one_order_and_mpps_is_forwarded_once_in_order(hub):
     orders = [order() for _ in range(20)]
 
     with (

@@ -1,4 +1,4 @@
-"""What a peer's settings do to an instance: syntaxes, lossy compression, rules and wrapping."""
+"""These tests cover a peer's conversions: syntaxes, lossy compression, rules and wrapping."""
 
 import numpy as np
 import pydicom
@@ -31,7 +31,11 @@ def send(hub, peer, *images, **settings):
     [
         ({"transfer_syntaxes": ["JPEG2000Lossless", JPEG, "JPEGLSLossless"]}, JPEG, EXPLICIT),
         ({"excluded_syntaxes": ["ExplicitVRLittleEndian"]}, IMPLICIT, IMPLICIT),
-        ({"transfer_syntaxes": ["JPEGExtended12Bit"]}, EXPLICIT, EXPLICIT),  # not asked to lose
+        (
+            {"transfer_syntaxes": ["JPEGExtended12Bit"]},
+            EXPLICIT,
+            EXPLICIT,
+        ),  # Lossy compression is not configured.
         ({"by_class": [{"sop_classes": [CT], "transfer_syntaxes": [JPEG_LS]}]}, JPEG_LS, EXPLICIT),
         (
             {
@@ -46,7 +50,9 @@ def send(hub, peer, *images, **settings):
         ),
     ],
 )
-def test_ranked_and_excluded_syntaxes(embedded, settings, for_image, for_report):
+def test_a_peers_syntax_ranking_and_exclusions_are_followed(
+    embedded, settings, for_image, for_report
+):
     image, report = instance(side=32), instance(SOPClassUID=SR, PixelData=None)
     syntaxes = [EXPLICIT, IMPLICIT, JPEG_LS, JPEG, uid.JPEGExtended12Bit]
 
@@ -94,7 +100,7 @@ def ramp(bits, samples=1):
     )
 
 
-def test_lossy_compression_makes_a_new_instance_that_says_where_it_came_from(embedded, tmp_path):
+def test_lossy_compression_makes_a_new_instance_that_references_its_source(embedded, tmp_path):
     fitting, too_deep = [ramp(8), ramp(12), ramp(8, 3)], ramp(16)
     lossy = {"transfer_syntaxes": ["JPEGBaseline8Bit", "JPEGExtended12Bit"], "lossy_quality": 90}
 
@@ -123,7 +129,7 @@ def test_lossy_compression_makes_a_new_instance_that_says_where_it_came_from(emb
 
 
 def noisy(image, signed=False):
-    """With 16 bits stored, it uses 12 of them."""
+    """Return a noisy image that uses 12 of its 16 stored bits."""
     pixels = image.pixel_array
     values = pixels // (16 if image.BitsStored == 16 else 1) - (2000 if signed else 0) * np.int32(1)
     values = values + np.random.default_rng(0).integers(0, 8, pixels.shape)
@@ -211,7 +217,7 @@ def assert_tidied(received, original):
 
 
 @pytest.mark.parametrize("syntax", [IMPLICIT, BIG_ENDIAN, uid.DeflatedExplicitVRLittleEndian])
-def test_rules_on_the_way_out_leave_the_stored_bytes_alone(embedded, syntax):
+def test_outgoing_rules_leave_the_stored_bytes_unchanged(embedded, syntax):
     image = untidy(syntax)
 
     with Destination(accepts=[(CT, [syntax])]) as peer:
@@ -225,9 +231,7 @@ def test_rules_on_the_way_out_leave_the_stored_bytes_alone(embedded, syntax):
 
 
 @pytest.mark.parametrize("first_copy_wins", [False, True])
-def test_rules_on_the_way_in_make_the_version_that_is_found_and_forwarded(
-    start_hub, first_copy_wins
-):
+def test_incoming_rules_create_the_version_that_is_found_and_forwarded(start_hub, first_copy_wins):
     image, tidy = untidy(), instance()
     with Destination() as peer:
         known = peer.as_peer() | {"MODALITY": {"rules_in": RULES}, "NEAT": {"rules_in": RULES[2:]}}

@@ -1,3 +1,5 @@
+"""These tests cover deleting studies by age, by disk space and by hand."""
+
 import json
 import time
 
@@ -14,7 +16,7 @@ def held(hub):
     return {match.StudyID for match in peers.find(hub, StudyID="")}
 
 
-def test_by_age_only_what_an_archive_has_committed_and_no_peer_is_owed_goes(start_hub, mode):
+def test_age_deletes_only_studies_that_are_committed_and_not_queued_for_a_peer(start_hub, mode):
     safe, partly = study(2, StudyID="SAFE"), study(2, StudyID="PARTLY")
     unrouted, owed = instance(StudyID="UNROUTED", Modality="MR"), instance(StudyID="OWED")
     lossy = instance(StudyID="LOSSY", BitsAllocated=8, BitsStored=8, HighBit=7, PixelData=bytes(64))
@@ -56,7 +58,7 @@ def test_by_age_only_what_an_archive_has_committed_and_no_peer_is_owed_goes(star
     assert hub.cli("verify").returncode == 0
 
 
-def test_a_deidentified_copy_is_no_archive_even_under_the_same_uid(start_hub):
+def test_a_deidentified_copy_does_not_count_as_archived_even_under_the_same_uid(start_hub):
     with Archive(reports="new") as archive:
         known = archive.as_peer(commitment=True, deidentify="low")
         archive.hub = hub = start_hub({"peers": known, "routes": [{"to": ["ARCHIVE"]}]})
@@ -67,7 +69,7 @@ def test_a_deidentified_copy_is_no_archive_even_under_the_same_uid(start_hub):
     assert "--force" in hub.cli("studies", "delete", image.StudyInstanceUID).stderr
 
 
-def test_by_disk_space_the_oldest_go_until_there_is_room(start_hub, tmp_path):
+def test_low_disk_space_deletes_the_oldest_studies_until_there_is_room(start_hub, tmp_path):
     images = [instance(side=724, StudyID=str(number)) for number in range(7)]  # a tenth of it each
     with Archive(reports="new") as archive:
         archive.hub = hub = start_hub(

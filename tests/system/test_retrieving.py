@@ -1,3 +1,5 @@
+"""These tests cover the hub as a C-MOVE and C-GET SCP."""
+
 import struct
 import time
 from contextlib import contextmanager
@@ -31,7 +33,7 @@ def viewer(hub, **options):
 
 
 def move_study(hub, images):
-    """The final response, and the failed instances."""
+    """Move a study, and return the final response and the failed instances."""
     *_, (final, failed) = peers.move(hub, "VIEWER", StudyInstanceUID=images[0].StudyInstanceUID)
     listed = failed.get("FailedSOPInstanceUIDList", []) if failed else []
     return final, [listed] if isinstance(listed, str) else list(listed)
@@ -84,7 +86,7 @@ def test_a_move_reports_its_progress_and_names_the_requester(hub):
         ("StudyRoot", "IMAGE", 1),
     ],
 )
-def test_each_model_and_level(hub, model, level, count):
+def test_a_retrieve_works_in_each_model_and_at_each_level(hub, model, level, count):
     first = instance()
     unique = ["PatientID", "StudyInstanceUID", "SeriesInstanceUID", "SOPInstanceUID"]
     related = [instance(**{k: first.get(k) for k in unique[:depth]}) for depth in (3, 2, 2, 1)]
@@ -138,7 +140,7 @@ def test_an_unknown_destination_names_the_setting(embedded, title, section):
     )
 
 
-def test_a_known_destination_that_is_down_is_not_called_unknown(embedded):
+def test_a_known_destination_that_is_down_is_not_reported_as_unknown(embedded):
     peers.keep(embedded, *(images := study(2)))
 
     final, failed = move_study(embedded, images)
@@ -215,7 +217,7 @@ def test_a_send_that_times_out_halfway_is_aborted_and_the_rest_goes_on_a_new_ass
     assert [each.uid for each in destination.received] == [small.SOPInstanceUID]
 
 
-def test_a_cancel_directly_behind_the_move_ends_it_with_the_counts(hub):
+def test_a_cancel_directly_after_the_move_ends_it_with_the_counts(hub):
     peers.keep(hub, *(images := study(5)))
 
     with viewer(hub) as destination, Wire(hub, [(MOVE, [EXPLICIT])]) as wire:
@@ -225,7 +227,7 @@ def test_a_cancel_directly_behind_the_move_ends_it_with_the_counts(hub):
         assert destination.received == []
 
 
-def test_a_cancel_in_the_middle_stops_after_the_instance_under_way(embedded):
+def test_a_cancel_in_the_middle_stops_after_the_current_instance(embedded):
     peers.keep(embedded, *(images := study(5)))
 
     def answer(event):
@@ -263,7 +265,7 @@ def test_a_get_without_the_storage_role_needs_the_peers_setting(embedded):
     assert first_message("OLD VIEWER").data_set.getvalue() == encoded(image)
 
 
-def test_odd_pixel_data_is_padded_on_the_way_out_and_the_peers_limit_is_kept(embedded):
+def test_odd_pixel_data_is_padded_when_sent_and_the_peers_pdu_limit_is_respected(embedded):
     image = instance(side=3, BitsAllocated=8, BitsStored=8, HighBit=7, PixelData=None)
     odd = encoded(image) + struct.pack("<HH2sHL", 0x7FE0, 0x10, b"OB", 0, 9) + b"123456789"
     with Wire(embedded) as wire:
@@ -321,7 +323,7 @@ def test_video_that_the_peer_refuses_fails_alone(embedded):
 
 
 @pytest.mark.orthanc
-def test_orthanc_stores_on_us_finds_moves_and_is_moved_to(start_hub, mode, tmp_path):
+def test_orthanc_stores_finds_and_retrieves_through_the_hub(start_hub, mode, tmp_path):
     hub, images = start_hub(mode=mode), study(4)
     with Orthanc(tmp_path, {"DIMSEHUB": hub.port}) as orthanc:
         hub.configure({"peers": {"ORTHANC": {"host": "127.0.0.1", "port": orthanc.port}}})
@@ -341,7 +343,7 @@ def test_orthanc_stores_on_us_finds_moves_and_is_moved_to(start_hub, mode, tmp_p
     assert sorted(file[-128:] for file in files) == sorted(each.PixelData for each in images)
 
 
-def test_a_retrieve_with_no_level_or_another_name_for_it(hub):
+def test_a_retrieve_may_omit_its_level_or_use_a_nonstandard_name(hub):
     peers.keep(hub, *(images := study(2)))
     counts = {"PatientID": 2, "StudyInstanceUID": 2, "SeriesInstanceUID": 2, "SOPInstanceUID": 1}
 

@@ -1,4 +1,4 @@
-"""The main job, with DCMTK on the other side: send, find, and get the same bytes back."""
+"""These tests send, find and retrieve instances with DCMTK, and expect the same bytes back."""
 
 import pydicom
 import pytest
@@ -34,12 +34,12 @@ def hub(request, start_shared_hub):
 
 
 def storescu_reads(path):
-    """It finds no UID that is written as UN. The last test here sends those files."""
+    """Return whether storescu can send the file. It cannot find a UID whose VR is UN."""
     return b"\x08\x00\x18\x00UN" not in path.read_bytes()[:2000]
 
 
 def rounds(paths):
-    """Many of pydicom's files share a UID, so each round has one file for each."""
+    """Split the files into rounds without repeated UIDs, since many of pydicom's share one."""
     left = list(paths)
     while left:
         taken = {pydicom.dcmread(path).SOPInstanceUID: path for path in left}
@@ -75,7 +75,7 @@ def test_what_storescu_sends_is_found_and_comes_back_byte_for_byte(hub, source, 
 
 
 @pytest.mark.parametrize("source", [instances.pydicom_instances, instances.vendor_instances])
-def test_getscu_gets_implicit_vr_back_where_we_hold_the_class_in_no_other(
+def test_getscu_gets_implicit_vr_back_if_the_class_is_stored_in_no_other_syntax(
     source, start_hub, tmp_path
 ):
     hub = start_hub()
@@ -105,14 +105,14 @@ def test_the_files_own_bytes_come_back_when_they_are_sent_untouched(hub):
 def movescu(hub, uids, folder):
     folder.mkdir()
     port = hub.settings["peers"]["MOVESCU"]["port"]
-    # Its own receiver takes no private class, so a storescp stands at the destination.
+    # The receiver in movescu accepts no private class, so storescp is the destination.
     with dcmtk.StoreScp(folder / "in", port=port) as destination:
         dcmtk.run("movescu", "-S", *dcmtk.keys("IMAGE", SOPInstanceUID=uids), *dcmtk.to(hub))
     return destination.files()
 
 
 def getscu_offers(path):
-    """Its list of classes is fixed."""
+    """Return whether getscu proposes the SOP class. Its list is fixed."""
     sop_class = pydicom.dcmread(path).SOPClassUID
     return not sop_class.is_private and sop_class != uid.RadiopharmaceuticalRadiationDoseSRStorage
 

@@ -1,4 +1,4 @@
-"""Health, the token, metrics, logs and the stop, which all services share."""
+"""These tests cover what all services share: health, the token, metrics, logs and shutdown."""
 
 import asyncio
 import json
@@ -15,7 +15,7 @@ from tests.support.processes import is_listening, wait_until
 from tests.support.servers import http
 
 
-def test_health_readiness_and_metrics_are_open(hub):
+def test_health_readiness_and_metrics_need_no_token(hub):
     for service in hub.processes:
         assert http.get(f"{service.url}/healthz").json()["status"] == "ok"
         assert set(http.get(f"{service.url}/readyz").json()["checks"].values()) == {"ok"}
@@ -24,14 +24,14 @@ def test_health_readiness_and_metrics_are_open(hub):
 
 @pytest.mark.parametrize("header", ["", "Bearer", "Bearer wrong", f"Basic {TOKEN}", TOKEN])
 @pytest.mark.parametrize("path", ["api/v1/storage/find", "api/v1/gateway/peers", "x", "healthz/x"])
-def test_all_else_needs_the_token(hub, path, header):
+def test_all_other_routes_need_the_token(hub, path, header):
     for service in hub.processes:
         response = http.post(f"{service.url}/{path}", headers={"Authorization": header})
 
         assert response.status_code == 401
 
 
-def test_a_query_over_http_and_a_wrong_one(hub):
+def test_a_query_over_http_succeeds_and_an_invalid_one_is_refused(hub):
     peers.keep(hub, image := instance())
     question = {"level": "STUDY", "keys": {"PatientID": image.PatientID, "StudyDate": ""}}
 
@@ -107,7 +107,9 @@ async def kafka_events(kafka, hub):
     return b"".join(values)
 
 
-def test_sigterm_lets_a_store_finish_ends_idle_associations_and_takes_no_more(start_hub, mode):
+def test_sigterm_lets_a_store_finish_ends_idle_associations_and_accepts_no_new_ones(
+    start_hub, mode
+):
     hub, image = start_hub(mode=mode), instance(side=400)
 
     with Wire(hub) as idle, Wire(hub) as busy:
@@ -137,7 +139,7 @@ def test_an_association_that_never_ends_is_aborted_when_the_drain_is_over(start_
     assert hub.blob_files() == []
 
 
-def test_a_second_hub_is_told_what_is_taken(embedded, tmp_path):
+def test_a_second_hub_is_told_what_is_already_in_use(embedded, tmp_path):
     same_folder = embedded.cli("up")
     same_port = dimsehub("up", "--data", tmp_path, "--config", embedded.config)
 
@@ -146,7 +148,7 @@ def test_a_second_hub_is_told_what_is_taken(embedded, tmp_path):
     assert f"127.0.0.1:{embedded.port}" in same_port.stderr and "dicom.port" in same_port.stderr
 
 
-def test_serve_names_the_setting_that_it_lacks():
+def test_serve_names_a_missing_setting():
     no_token = dimsehub("serve", "storage")
     no_database = dimsehub("serve", "storage", DIMSEHUB_TOKEN=TOKEN)
 

@@ -1,4 +1,4 @@
-"""Two patients have one Study Instance UID, and an action touches only the one that it names."""
+"""These tests give two patients one Study Instance UID. An action must affect only one of them."""
 
 import io
 import json
@@ -38,7 +38,7 @@ def more_services():
 
 
 def two_patients(hub, first_id=None):
-    """The UID, Ann's two images and Bob's three. Even their series have one UID."""
+    """Return the UID, Ann's two images and Bob's three. Their series also share a UID."""
     shared = {"StudyInstanceUID": new_uid(), "SeriesInstanceUID": new_uid()}
     first_id = unique_name() if first_id is None else first_id
     ann = study(2, PatientName="First^Ann", PatientID=first_id, **shared)
@@ -52,7 +52,7 @@ def uids(images):
 
 
 def held(hub, uid):
-    """The number of instances of each patient, by C-FIND."""
+    """Return each patient's number of instances, according to C-FIND."""
     keys = {"StudyInstanceUID": uid, "PatientID": "", "NumberOfStudyRelatedInstances": ""}
     return {m.PatientID: m.NumberOfStudyRelatedInstances for m in peers.find(hub, **keys)}
 
@@ -116,7 +116,7 @@ def test_deleting_one_patient_leaves_the_others_images_rejections_and_doses(hub)
     assert {r["patient_id"] for r in trail(hub, study=uid, kinds=["study-deleted"])} == {ann_id}
 
 
-def test_a_corrected_patient_keeps_their_films_and_loses_their_step_dose_on_deletion(embedded):
+def test_a_corrected_patient_keeps_their_films_and_loses_their_mpps_dose_on_deletion(embedded):
     uid, ann, bob = two_patients(embedded)
     for each in (ann[0], bob[0]):
         creation = ordering.creation({"StudyInstanceUID": uid, "PatientID": each.PatientID})

@@ -1,4 +1,4 @@
-"""Links, sessions, other sites, and the description of the API."""
+"""These tests cover sign-in links, sessions, cross-site requests and the OpenAPI description."""
 
 import re
 import sqlite3
@@ -135,7 +135,7 @@ def test_another_site_can_neither_read_nor_frame_nor_act_by_get(embedded, browse
     assert http.get(f"{embedded.console.url}/web/%2e%2e/service.py").status_code == 401
 
 
-def test_the_description_is_valid_openapi_and_the_answers_keep_to_it(embedded):
+def test_the_openapi_description_is_valid_and_the_responses_conform_to_it(embedded):
     url = embedded.console.url
     peers.keep(embedded, image := instance())
     questions = {
@@ -159,7 +159,9 @@ def test_the_description_is_valid_openapi_and_the_answers_keep_to_it(embedded):
         operation = description["paths"][f"/api/v1/{route}"]["post"]
         check(question, operation["requestBody"])
         check(ask(embedded, route, **question)[0], operation["responses"]["200"])
-    for path, described in description["paths"].items():  # a wrong question, so nothing is done
+    for path, described in description[
+        "paths"
+    ].items():  # The request is invalid, so it changes nothing.
         refusal = http.post(url + path, content="[", headers=bearing() | {"Dimsehub-Question": "["})
         assert refusal.status_code == 400, path
         check(refusal.json(), described["post"]["responses"]["default"])

@@ -1,4 +1,4 @@
-"""MPPS in both roles, and reconciliation, on both sets of adapters."""
+"""These tests cover MPPS as SCP and SCU, and its reconciliation with orders and images."""
 
 import json
 from io import BytesIO
@@ -73,7 +73,7 @@ def images_of(placed, count=2, **values):
 
 
 def tree(paths, value):
-    """Dotted paths as nested keys, each leaf with what `value` gives for its keyword."""
+    """Return dotted paths as nested keys. `value` gives each leaf's value from its keyword."""
     found = {}
     for path in paths:
         *sequences, keyword = path.split(".")
@@ -90,7 +90,7 @@ def tags(data):
 
 
 @pytest.mark.parametrize("name", DEVICES)
-def test_each_device_goes_from_its_worklist_to_a_completed_step(hub, name):
+def test_each_device_goes_from_its_worklist_to_a_completed_mpps(hub, name):
     device, known = DEVICES[name], order(**{STATION: "DEVICE", "PatientSex": "O"})
     known |= {"SpecificCharacterSet": "ISO_IR 100", "ScheduledProcedureStepStatus": "SCHEDULED"}
     known |= {"StudyInstanceUID": new_uid(), "PatientName": "Müller^Jörg", "Modality": "OT"}
@@ -145,7 +145,7 @@ def test_each_device_goes_from_its_worklist_to_a_completed_step(hub, name):
     assert ordering.worklist(hub, PatientID=known["PatientID"]) == []
 
 
-def test_the_state_machine_and_its_statuses(hub):
+def test_mpps_state_changes_get_the_statuses_of_the_standard(hub):
     (placed,) = place(hub, order())
     own = {"PatientID": placed["PatientID"]}
     create(hub, creation(placed, **{STATUS: "COMPLETED"}), expect=0x0106)
@@ -169,7 +169,7 @@ def test_the_state_machine_and_its_statuses(hub):
     assert (kept["TotalTimeOfFluoroscopy"], kept["PatientID"]) == ("7", placed["PatientID"])
 
 
-def test_a_step_gets_a_uid_if_it_has_none_and_pipelined_messages_keep_their_order(hub):
+def test_an_mpps_gets_a_uid_if_it_has_none_and_pipelined_messages_keep_their_order(hub):
     def pdus(message, primitive, message_id, **values):
         primitive.MessageID = message_id
         for name, value in values.items():
@@ -205,7 +205,7 @@ def test_a_peer_may_be_allowed_messages_after_completion(hub):
     assert states(hub, PatientID=placed["PatientID"]) == ["completed"]
 
 
-def test_group_append_and_unscheduled_cases(hub):
+def test_group_append_and_unscheduled_cases_are_reconciled(hub):
     patient = number()
     first, second, untouched = place(hub, *(order(PatientID=patient) for _ in range(3)))
     study = {"StudyInstanceUID": new_uid()}  # a group is performed as a study of its own
@@ -222,7 +222,7 @@ def test_group_append_and_unscheduled_cases(hub):
     assert all("unscheduled" in step(hub, each)["findings"] for each in (bare, lucky))
 
 
-def test_only_the_named_step_of_a_procedure_moves_and_an_order_may_come_after_its_step(hub):
+def test_only_the_named_scheduled_step_changes_and_an_order_may_arrive_after_its_mpps(hub):
     late = order(StudyInstanceUID=new_uid())
     update(hub, uid := create(hub, creation(late | {STEP_ID: "2"})), closing())
     assert step(hub, uid)["findings"] == ["unscheduled"]
@@ -233,7 +233,7 @@ def test_only_the_named_step_of_a_procedure_moves_and_an_order_may_come_after_it
     assert left[STEPS][0][STEP_ID].value == "1" and step(hub, uid)["findings"] == ["complete"]
 
 
-def test_images_and_step_are_reconciled_whichever_comes_first(hub):
+def test_images_and_mpps_are_reconciled_whichever_comes_first(hub):
     (placed,) = place(hub, order())
     early, late, varied = images = images_of(placed, 3)
     peers.keep(hub, early)
@@ -253,7 +253,7 @@ def test_images_and_step_are_reconciled_whichever_comes_first(hub):
     assert step(hub, uid)["findings"] == ["complete"]
 
 
-def test_a_step_or_its_images_may_differ_from_the_order(hub):
+def test_an_mpps_or_its_images_may_differ_from_the_order(hub):
     wrong, harmless = place(hub, order(), order(PatientName="Wałęsa^Lech^^Mr"))
     images = images_of(wrong, 1, AccessionNumber="TYPO")
     peers.keep(hub, *images)
@@ -308,7 +308,7 @@ def test_forwarding_keeps_its_order_through_an_outage_a_busy_peer_and_a_refusal(
     assert ris.statuses(uid) == ris.statuses(other) == ["IN PROGRESS", "IN PROGRESS", "COMPLETED"]
 
 
-def test_a_refused_interim_message_holds_up_nothing_and_is_never_sent_late(hub):
+def test_a_refused_interim_message_blocks_nothing_and_is_never_sent_late(hub):
     def answer(event):
         return (
             0x0106
@@ -329,7 +329,7 @@ def test_a_refused_interim_message_holds_up_nothing_and_is_never_sent_late(hub):
     assert step(hub, own) and jobs_of(hub, own) == []
 
 
-def test_the_ris_hears_of_each_status_by_hl7_in_order(hub):
+def test_the_ris_is_notified_of_each_status_by_hl7_in_order(hub):
     placer, answers = number(), ["AR", "AR"]
     ordering.accepted(hub, ordering.orm(placer, name="Müller\\T\\Co^Jörg"))
     (placed,) = hub.worklist.call("worklist/orders", {"keys": {"AccessionNumber": f"A{placer}"}})
@@ -353,7 +353,9 @@ def test_the_ris_hears_of_each_status_by_hl7_in_order(hub):
     assert (told[0].pid.pid_5.value, told[0].msh.msh_18.value) == ("Müller\\T\\Co^Jörg", "8859/1")
 
 
-def test_steps_are_taken_while_the_worklist_is_stopped_and_redis_has_lost_them(hub, mode, request):
+def test_mpps_is_accepted_while_the_worklist_is_stopped_and_redis_has_lost_its_state(
+    hub, mode, request
+):
     (placed,) = place(hub, order())
     finished = create(hub, creation(order()))
     update(hub, finished, closing())

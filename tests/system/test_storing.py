@@ -1,3 +1,5 @@
+"""These tests cover the hub as a C-STORE SCP: files, refusals, duplicates and new versions."""
+
 import copy
 import struct
 from concurrent.futures import ThreadPoolExecutor
@@ -14,7 +16,7 @@ from tests.support.processes import wait_until
 
 
 def blobs_of(hub, image):
-    """The data sets that the blob store holds of this instance, once the index has caught up."""
+    """Wait for the index, and return this instance's data sets in the blob store."""
     peers.find(hub, StudyInstanceUID="1.2")
     wanted = image.SOPInstanceUID.encode()
     return [data_set_bytes(path) for path in hub.blob_files() if wanted in path.read_bytes()[:600]]
@@ -57,7 +59,7 @@ def test_a_blob_is_a_dicom_file_with_the_received_bytes_and_an_anonymous_name(hu
         ({"SOPInstanceUID": "2.25.77"}, lambda d: d.replace(b"25.77", b"25.78"), 0xA900, "differs"),
     ],
 )
-def test_a_bad_data_set_is_refused_with_the_reason_and_the_association_goes_on(
+def test_an_invalid_data_set_is_refused_with_the_reason_and_the_association_continues(
     embedded, values, damage, status, comment
 ):
     bad, before = instance(**values), embedded.blob_files()
@@ -72,7 +74,7 @@ def test_a_bad_data_set_is_refused_with_the_reason_and_the_association_goes_on(
     wait_until(lambda: not list((embedded.blobs / "incoming").iterdir()))
 
 
-def test_a_class_other_than_its_contexts_is_refused(embedded):
+def test_a_sop_class_that_differs_from_its_presentation_context_is_refused(embedded):
     with Wire(embedded) as wire:
         assert wire.store(instance(), AffectedSOPClassUID=uid.MRImageStorage).Status == 0x0122
 
@@ -105,7 +107,7 @@ def test_an_object_with_no_patient_is_kept_and_makes_no_patient(hub):
 @pytest.mark.parametrize(
     "syntax", [uid.MPEG4HP41, uid.HTJ2KLossless, uid.DeflatedExplicitVRLittleEndian]
 )
-def test_video_and_the_like_come_back_untouched(embedded, syntax):
+def test_video_and_similar_syntaxes_come_back_unchanged(embedded, syntax):
     image = instance(syntax, PixelData=encapsulate([b"an opaque stream"]))
     image["PixelData"].is_undefined_length = syntax.is_compressed
     peers.keep(embedded, image)
@@ -180,7 +182,7 @@ def test_replacing_the_instances_of_a_conflict_leaves_nothing_empty_behind(hub):
     assert peers.find(hub, StudyInstanceUID=images[0].StudyInstanceUID) == []
 
 
-def test_an_instance_that_lacks_a_value_leaves_the_studys(hub):
+def test_an_instance_that_lacks_a_value_does_not_clear_the_studys_value(hub):
     image, topogram = study(2)
     del topogram.AccessionNumber
 

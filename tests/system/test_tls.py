@@ -1,4 +1,4 @@
-"""TLS in both roles, against DCMTK and OpenSSL, and what each peer may do."""
+"""These tests cover TLS in both roles, against DCMTK and OpenSSL, and each peer's permissions."""
 
 import shutil
 import socket
@@ -115,7 +115,7 @@ def test_dcmtk_stores_over_tls_and_the_hub_forwards_over_tls(embedded, pki, tmp_
         ("NAMED", "device", "not elsewhere.example"),
     ],
 )
-def test_a_caller_is_judged_by_its_certificate(embedded, pki, title, certificate, reason):
+def test_a_caller_is_authenticated_by_its_certificate(embedded, pki, title, certificate, reason):
     options = getattr(pki, certificate).dcmtk(pki.ca) if certificate else ["+tla", "-ic"]
     before = len(embedded.log)
 
@@ -141,7 +141,7 @@ def test_a_weak_or_forged_chain_is_refused(embedded, pki, name, reason):
     wait_until(lambda: reason in embedded.log)
 
 
-def test_a_secure_peer_is_refused_in_plain_and_each_port_names_the_mix_up(embedded, pki):
+def test_a_secure_peer_is_refused_without_tls_and_each_port_names_the_wrong_protocol(embedded, pki):
     assert not echo("SECURE", port=embedded.port) and echo("OTHER", port=embedded.port)
     assert not echo("OTHER") and not echo("OTHER", *pki.device.dcmtk(pki.ca), port=embedded.port)
 
@@ -159,7 +159,7 @@ def test_a_secure_peer_is_refused_in_plain_and_each_port_names_the_mix_up(embedd
     ],
 )
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
-def test_only_what_bcp_195_recommends_is_taken(embedded, pki, version, ciphers, taken):
+def test_only_what_bcp_195_recommends_is_accepted(embedded, pki, version, ciphers, taken):
     context, agreed = pki.device.context(pki.ca), []
     context.minimum_version = context.maximum_version = ssl.TLSVersion[version]
     context.set_ciphers(ciphers)
@@ -182,7 +182,9 @@ def test_only_what_bcp_195_recommends_is_taken(embedded, pki, version, ciphers, 
         (None, "device", "its TLS port"),
     ],
 )
-def test_a_command_judges_the_server_and_says_why(pki, tmp_path, server, client, reason):
+def test_a_command_verifies_the_server_and_explains_a_failure(
+    pki, tmp_path, server, client, reason
+):
     options = getattr(pki, server).dcmtk(pki.ca) if server else []
 
     with dcmtk.StoreScp(tmp_path / "pacs", *options) as archive:
@@ -193,7 +195,7 @@ def test_a_command_judges_the_server_and_says_why(pki, tmp_path, server, client,
     assert (result.returncode, (reason or "") in result.stderr) == (bool(reason), True), result
 
 
-def test_a_peer_is_held_to_its_addresses_and_services(embedded, tmp_path):
+def test_a_peer_is_restricted_to_its_addresses_and_services(embedded, tmp_path):
     (image := instance()).save_as(tmp_path / "one.dcm", enforce_file_format=True)
     peers.keep(embedded, image)
     keys = dcmtk.keys("STUDY", StudyInstanceUID=image.StudyInstanceUID)
@@ -216,7 +218,7 @@ def test_a_peer_is_held_to_its_addresses_and_services(embedded, tmp_path):
     assert echo("QUERY", port=embedded.port)
 
 
-def test_hl7_asks_for_a_certificate(embedded, pki):
+def test_the_hl7_port_requires_a_client_certificate(embedded, pki):
     def answer(context):
         with (
             suppress(OSError),
@@ -258,7 +260,7 @@ def test_the_devices_that_have_tls_pass_with_it(embedded, pki, tmp_path):
     assert refused.returncode == 1 and '"check": "tls"' in refused.stdout
 
 
-def test_a_hub_with_only_tls_takes_new_certificates_without_a_restart(pki, tmp_path):
+def test_a_hub_with_only_tls_loads_new_certificates_without_a_restart(pki, tmp_path):
     made = dimsehub("certs", "--out", tmp_path, "--days", 10, "--host", "hub.example", "hub", "ct")
     assert made.returncode == 0 and (tmp_path / "hub.key").stat().st_mode & 0o077 == 0
     authority = SimpleNamespace(pem=tmp_path / "authority.pem")

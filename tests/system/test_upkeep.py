@@ -1,4 +1,4 @@
-"""`dimsehub verify`, `dimsehub reindex` and the sweep."""
+"""These tests cover `dimsehub verify`, `dimsehub reindex` and the sweep of stray blobs."""
 
 import copy
 import hashlib
@@ -33,7 +33,7 @@ def everything(hub):
     return sorted(match.to_json() for match in found)
 
 
-def test_a_damaged_or_missing_blob_is_reported_never_sent_and_mended_by_a_resend(start_hub, mode):
+def test_a_damaged_or_missing_blob_is_reported_never_sent_and_repaired_by_a_resend(start_hub, mode):
     hub = start_hub(mode=mode)
     images = damaged, large, missing, intact = study(4)
     large.PixelData = bytes(3 << 20)
@@ -72,7 +72,7 @@ def archive():
     return [*images, corrected, images[1]]
 
 
-def test_reindex_of_a_running_hub_changes_no_answer(start_hub, mode, archive):
+def test_reindex_of_a_running_hub_changes_no_query_result(start_hub, mode, archive):
     hub = start_hub(mode=mode)
     peers.keep(hub, *archive)
     before = everything(hub)
@@ -84,7 +84,7 @@ def test_reindex_of_a_running_hub_changes_no_answer(start_hub, mode, archive):
     assert len(before) == 4
 
 
-def test_reindex_of_a_stopped_hub_mends_wrong_rows_and_replaces_a_destroyed_index(
+def test_reindex_of_a_stopped_hub_repairs_wrong_rows_and_replaces_a_destroyed_index(
     start_hub, archive
 ):
     hub = start_hub()
@@ -106,11 +106,11 @@ def test_reindex_of_a_stopped_hub_mends_wrong_rows_and_replaces_a_destroyed_inde
     assert everything(hub.start()) == before
 
 
-def test_the_sweep_clears_up_after_unanswered_stores_and_never_drops_an_only_copy(
+def test_the_sweep_cleans_up_after_unacknowledged_stores_and_never_drops_an_only_copy(
     start_hub, mode, tmp_path
 ):
     resent, never_resent = study(2)
-    elsewhere = start_hub()  # its blobs are what a gateway leaves that dies before the event
+    elsewhere = start_hub()  # A gateway that dies before it publishes the event leaves such blobs.
     peers.keep(elsewhere, resent, never_resent)
     hub = start_hub({"storage": {"sweep_interval": 1}}, mode)
     peers.keep(hub, resent)
@@ -130,7 +130,7 @@ def test_the_sweep_clears_up_after_unanswered_stores_and_never_drops_an_only_cop
 
 
 @pytest.mark.cluster
-def test_an_event_whose_blob_is_away_is_dead_lettered_and_can_be_replayed(start_hub):
+def test_an_event_whose_blob_is_missing_is_dead_lettered_and_can_be_replayed(start_hub):
     hub, (lost, other) = start_hub({"storage": {"index_wait": 60}}, "cluster"), study(2)
     hub.storage.stop()
     peers.keep(hub, lost, other)

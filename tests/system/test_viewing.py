@@ -1,4 +1,4 @@
-"""A stored instance as a picture, beside DCMTK's dcmj2pnm, and as a header, a report or a PDF."""
+"""These tests show stored instances as pictures, headers, reports and PDFs."""
 
 import base64
 import io
@@ -140,7 +140,7 @@ def test_a_header_is_a_tree_and_a_report_is_text(embedded):
     assert (said[0], said[3]) == ("<i>Hüfte", "1e-4 Gy.m2")
 
 
-def test_a_pdf_comes_as_it_was_written_and_nothing_else_passes_for_one(embedded):
+def test_a_pdf_is_returned_unchanged_and_no_other_content_is_served_as_one(embedded):
     content = b"%PDF-1.4 of odd length."
     held = {"EncapsulatedDocument": content + b"\0", "EncapsulatedDocumentLength": len(content)}
     letter = instance(SOPClassUID=uid.EncapsulatedPDFStorage, **held)

@@ -1,4 +1,4 @@
-"""Orders in and worklist out, on both sets of adapters."""
+"""These tests cover worklist queries, and the commands and polls that supply orders."""
 
 import json
 import socket
@@ -62,7 +62,7 @@ def accessions(found):
     return [each.AccessionNumber for each in found]
 
 
-def test_findscu_gets_a_stations_list_in_order_of_time_in_every_syntax(hub):
+def test_findscu_gets_a_stations_worklist_in_time_order_in_every_syntax(hub):
     station = number()
     late, early, *_ = place(
         hub,
@@ -128,7 +128,7 @@ def test_an_empty_stored_key_matches_no_value_but_a_required_one_comes_back_fill
 
 
 @pytest.mark.parametrize("syntax", [IMPLICIT, EXPLICIT, BIG_ENDIAN])
-def test_every_key_comes_back_and_no_other(hub, syntax):
+def test_every_requested_key_is_returned_and_no_other(hub, syntax):
     (placed,) = place(hub, order(PregnancyStatus="3", CodeValue="X1", CodeMeaning="Hip"))
     query = dataset(
         PatientID=placed["PatientID"],
@@ -160,7 +160,7 @@ def test_fuzzy_names_are_negotiated_and_the_reserved_bytes_are_one(hub):
     assert worklist(hub, flags=(1, 1, 0), **keys) == []
 
 
-def test_a_cancel_ends_the_list_and_a_bad_date_is_named(hub):
+def test_a_cancel_ends_the_worklist_and_an_invalid_date_is_named_in_the_error(hub):
     patient = number()
     place(hub, *(order(PatientID=patient) for _ in range(300)))
     request = C_FIND()
@@ -194,7 +194,9 @@ def test_a_cancel_ends_the_list_and_a_bad_date_is_named(hub):
         ("Yamada^Tarou=山田^太郎", "LATIN", None, "ISO_IR 100", "Yamada^Tarou"),
     ],
 )
-def test_a_name_goes_in_a_set_that_the_device_reads(hub, name, calling, asked_in, sent_in, sent):
+def test_a_name_is_sent_in_a_character_set_that_the_device_reads(
+    hub, name, calling, asked_in, sent_in, sent
+):
     (placed,) = place(hub, order(PatientName=name))
     keys = {"SpecificCharacterSet": asked_in} if asked_in else {}
 
@@ -205,7 +207,7 @@ def test_a_name_goes_in_a_set_that_the_device_reads(hub, name, calling, asked_in
     assert any(placed["StudyInstanceUID"] in line for line in warnings) == bool(sent)
 
 
-def test_an_id_is_never_respelt(hub):
+def test_an_id_is_never_transliterated(hub):
     (placed,) = place(hub, order(PatientID=f"Ж{number()}"))
 
     (item,) = worklist(
@@ -215,7 +217,7 @@ def test_an_id_is_never_respelt(hub):
     assert item.PatientID == placed["PatientID"]
 
 
-def test_a_peers_filter_and_limit(hub):
+def test_a_peers_worklist_filter_and_limit_are_applied(hub):
     patient = number()
     orders = [order(PatientID=patient, Modality="MG", **{TIME: f"1{n}00"}) for n in range(3)]
     place(hub, order(PatientID=patient, **{TIME: "0800"}), *orders)
@@ -283,7 +285,9 @@ def test_an_hl7_order_is_placed_once_changed_and_cancelled(hub):
     ],
     ids=lambda value: value[:8],
 )
-def test_a_bad_message_gets_its_reason_and_the_connection_goes_on(hub, text, code, cause):
+def test_an_invalid_message_is_refused_with_its_reason_and_the_connection_continues(
+    hub, text, code, cause
+):
     with ordering.hl7_connection(hub) as connection:
         connection.sendall(b"\x0b" + text.encode() + b"\x1c\r\n")
         refusal = ordering.read_block(connection).decode("latin_1")
@@ -308,20 +312,20 @@ def test_an_order_is_accepted_only_when_it_will_survive_a_kill(hub, mode, reques
     assert states(hub, AccessionNumber=f"A{placer}") == ["scheduled"]
 
 
-def test_a_sender_that_resets_before_its_answer_is_no_error_of_ours(hub):
+def test_a_sender_that_resets_before_its_acknowledgement_causes_no_error_in_the_hub(hub):
     logged = len(hub.worklist.log)
     for _ in range(20):  # a task's failure is logged only when the task is collected
         placers = number(), number()
         with ordering.hl7_connection(hub) as connection:
             connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
             connection.sendall(b"".join(b"\x0b%b\x1c\r" % orm(n).encode() for n in placers))
-            assert connection.recv(1)  # so the second is in hand
+            assert connection.recv(1)  # The hub is now handling the second.
 
     wait_until(lambda: states(hub, AccessionNumber=f"A{placers[1]}") == ["scheduled"])
     assert "RuntimeError" not in hub.worklist.log[logged:]
 
 
-def test_the_hl7_port_takes_only_the_listed_addresses(hub):
+def test_the_hl7_port_accepts_only_the_listed_addresses(hub):
     port = hub.settings["hl7"]["port"]
 
     with socket.create_connection(("127.0.0.1", port), 30, ("127.0.0.2", 0)) as stranger:
@@ -366,7 +370,7 @@ def test_the_commands_add_import_list_and_cancel(hub, tmp_path):
     assert "Müller^Jörg" in found and "20260403" in found and "Found 1 scheduled step." in found
 
 
-def test_a_polled_worklist_follows_its_provider_and_outlasts_it(hub, tmp_path):
+def test_a_polled_worklist_follows_its_scp_and_survives_its_outage(hub, tmp_path):
     provider, patient = ordering.Wlmscpfs(tmp_path / "OLDRIS"), number()
     rich = {
         "PatientName": "Иванов^Иван",

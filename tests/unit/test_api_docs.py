@@ -1,4 +1,4 @@
-"""The OpenAPI document, the events' schemas and the page at /docs describe everything."""
+"""These tests check that the OpenAPI document, the event schemas and /docs describe everything."""
 
 import json
 import shlex

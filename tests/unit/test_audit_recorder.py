@@ -1,3 +1,5 @@
+"""These tests check that audit entries reach their buffer from any task, thread or request."""
+
 import asyncio
 import socket
 from contextvars import Context

@@ -1,4 +1,4 @@
-"""Every call says what the audit trail records of it, and repeated reads are recorded sparingly."""
+"""These tests check each call's audit rule, and that repeated reads are recorded sparingly."""
 
 import re
 
@@ -76,7 +76,7 @@ class Nested(BaseModel):
         (Nested, LISTED, "audit_subjects"),
     ],
 )
-def test_a_route_that_forgets_is_told_what_to_add(response, rule, words):
+def test_a_route_without_an_audit_rule_is_told_what_to_add(response, rule, words):
     assert words in fault_of(Call("storage", "new", Empty, response, audit=rule))
 
 

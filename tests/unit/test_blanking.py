@@ -1,4 +1,4 @@
-"""Pixels that de-identification changes: overlays in unused bits, and rectangles of text."""
+"""These tests cover pixels that de-identification changes: embedded overlays and burned-in text."""
 
 import imagecodecs
 import numpy as np
@@ -76,7 +76,7 @@ def test_rectangles_are_blanked_in_every_frame_and_nothing_else_changes():
     assert found.DeidentificationMethodCodeSequence[1].CodeValue == "113101"
 
 
-def test_a_lossy_image_is_blanked_to_black_and_leaves_without_a_second_loss():
+def test_a_lossy_image_is_blanked_to_black_and_sent_without_a_second_loss():
     label = {"PhotometricInterpretation": "YBR_FULL_422"}
     made = compressed(uid.JPEGBaseline8Bit, [by_pillow(BARS)], BARS, **label, **ULTRASOUND)
 

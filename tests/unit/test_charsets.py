@@ -1,3 +1,5 @@
+"""These tests cover decoding and encoding text in DICOM's character sets."""
+
 import pydicom
 import pytest
 from hypothesis import given
@@ -37,13 +39,13 @@ STANDARD_EXAMPLES = [
 
 
 @pytest.mark.parametrize(("declared", "name", "data"), STANDARD_EXAMPLES)
-def test_the_examples_of_the_standard(declared, name, data):
+def test_the_examples_of_the_standard_are_decoded(declared, name, data):
     assert character_set(declared).decode(data, "PN") == name
     assert character_set(declared).encode(name, "PN") == data
 
 
 @pytest.mark.parametrize(("declared", "name", "data"), NAMES)
-def test_every_defined_term(declared, name, data):
+def test_every_defined_term_is_supported(declared, name, data):
     assert character_set(declared).decode(data, "PN") == name
     assert character_set(declared).encode(name, "PN") == data
 
@@ -58,7 +60,7 @@ def test_pydicoms_files_read_as_pydicom_reads_them(path):
 
 
 @pytest.mark.parametrize("declared", ["", "ISO_IR 6", "ISO IR 100", "iso-ir 100", "UNHEARD OF"])
-def test_undeclared_or_misdeclared_latin_1_is_read_as_that(declared):
+def test_undeclared_or_misdeclared_latin_1_is_read_as_latin_1(declared):
     assert character_set(declared).decode(b"H\xfcfte") == "Hüfte"
 
 
@@ -69,7 +71,7 @@ def test_a_kanji_that_holds_the_byte_of_a_backslash_stays_one_value():
     assert character_set("\\ISO 2022 IR 87").decode(data) == "宮本"
 
 
-def test_a_delimiter_brings_back_the_first_set():
+def test_a_delimiter_restores_the_first_character_set():
     both = character_set("ISO 2022 IR 100\\ISO 2022 IR 144")
 
     assert both.decode(b"\x1b-L\xef^\xfc", "PN") == "я^ü"
@@ -84,7 +86,9 @@ def test_a_delimiter_brings_back_the_first_set():
         ("Иванов", ["", "ISO_IR 100"], "ISO_IR 192"),
     ],
 )
-def test_text_goes_in_the_first_set_that_holds_it_and_declares_that(name, preferred, expected):
+def test_text_is_encoded_in_the_first_character_set_that_fits_and_declares_it(
+    name, preferred, expected
+):
     back = decoded(encode_attributes({"PatientName": name}, EXPLICIT, preferred), EXPLICIT)
 
     assert (back.PatientName, back.get("SpecificCharacterSet")) == (name, expected)
@@ -112,6 +116,6 @@ def test_any_bytes_give_text_that_can_be_stored(parts):
 
 @pytest.mark.parametrize("name", ["森田^花子", "表^能", "髙橋^ｿｳ", "ﾔﾏﾀﾞ^ﾀﾛｳ"])
 @pytest.mark.parametrize("declared", ["ISO_IR 13", "ISO 2022 IR 13\\ISO 2022 IR 87"])
-def test_shift_jis_under_the_name_of_its_single_bytes(name, declared):
+def test_shift_jis_declared_as_its_single_byte_character_set_is_decoded(name, declared):
     """The second byte of 表 is that of a backslash."""
     assert character_set(declared).decode(name.encode("cp932"), "PN") == name

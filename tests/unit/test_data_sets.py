@@ -1,4 +1,4 @@
-"""Our reader and writer, against pydicom's."""
+"""These tests compare our data set reader and writer with pydicom's."""
 
 import io
 import struct
@@ -71,7 +71,7 @@ def test_pydicom_reads_what_we_write(values, syntax):
 
 
 @given(attributes, st.sampled_from(UNCOMPRESSED), st.booleans(), st.booleans(), st.data())
-def test_a_cut_inside_any_element_is_noticed(values, syntax, undefined_lengths, keep, draw):
+def test_truncation_inside_any_element_is_detected(values, syntax, undefined_lengths, keep, draw):
     data = encoded(as_dataset({"ContentSequence": [values]}, undefined_lengths), syntax)
     cut = draw.draw(st.integers(2, len(data) - 1))
 
@@ -81,7 +81,7 @@ def test_a_cut_inside_any_element_is_noticed(values, syntax, undefined_lengths, 
 
 @pytest.mark.parametrize("syntax", [EXPLICIT, DEFLATED])
 @pytest.mark.parametrize("wanted", [None, frozenset()])
-def test_a_cut_in_long_pixel_data_is_noticed(syntax, wanted):
+def test_truncation_in_long_pixel_data_is_detected(syntax, wanted):
     data = encoded(instances.instance(syntax, side=256))
 
     read(data, syntax, wanted=wanted)
@@ -112,13 +112,15 @@ def test_endless_nesting_is_refused(wanted):
 
 
 tags = st.tuples(*[st.sampled_from([0x0008, 0x0009, 0x0028, 0x5C2E, 0x0A29])] * 2).map(
-    lambda halves: halves[0] << 16 | halves[1]  # their bytes are special in an expression
+    lambda halves: (
+        halves[0] << 16 | halves[1]
+    )  # Their bytes have a meaning in a regular expression.
 )
 vrs = st.sampled_from([b"LO", b"UI", b"US", b"AE", b"AU", b"ZZ"])
 
 
 @given(st.lists(st.tuples(tags, vrs, st.integers(0, 70))), st.frozensets(tags), st.integers(0, 9))
-def test_passing_over_elements_gives_what_reading_all_of_them_gives(elements, wanted, cut):
+def test_skipping_elements_gives_the_same_values_as_reading_all_of_them(elements, wanted, cut):
     data = b"".join(
         struct.pack("<HH2sH", tag >> 16, tag & 0xFFFF, vr, size) + b"\n" * size
         for tag, vr, size in elements
@@ -150,7 +152,7 @@ def test_a_private_sequence_may_hold_implicit_vr(vr):
     assert read(data, EXPLICIT, wanted=frozenset({0x00100020})) == {0x00100020: ("LO", b"1 ")}
 
 
-def test_a_broken_sequence_of_known_length_costs_only_itself():
+def test_a_broken_sequence_of_known_length_affects_no_other_element():
     broken = struct.pack("<HH2sHL", 8, 0x1032, b"SQ", 0, 12) + b"not an item."
     data = broken + encoded(dataset(PatientID="1"), EXPLICIT)
 

@@ -1,4 +1,4 @@
-"""Headers that disagree with their code streams. pydicom reads back what we make of them."""
+"""These tests decode images whose headers disagree with their compressed data."""
 
 import asyncio
 import base64
@@ -93,7 +93,7 @@ def test_a_streams_own_markers_decide_its_colours(name, label):
 
 
 def plain_jpeg(pixels):
-    """With no marker about colour, and these very components."""
+    """Return a JPEG with exactly these components, and no marker that states their colour space."""
     picture = imagecodecs.jpeg8_encode(
         pixels, 98, colorspace="YCbCr", outcolorspace="YCbCr", subsampling="444"
     )
@@ -118,7 +118,7 @@ def test_the_header_decides_where_the_stream_is_silent(label, pixels):
         assert_bars(converted(compressed(syntax, [stream], BARS, PhotometricInterpretation=label)))
 
 
-def test_subsampled_and_partial_colour_without_compression():
+def test_uncompressed_subsampled_and_partial_colour_is_decoded():
     full = native(BARS, PhotometricInterpretation="YBR_FULL_422", PixelData=as_422(ybr(BARS)))
     mislabelled = native(ybr(BARS), PhotometricInterpretation="YBR_FULL_422")
     data = as_422(ybr(BARS, is_partial=True))
@@ -159,7 +159,7 @@ def test_the_stream_decides_depth_and_shape():
 
 @settings(max_examples=40, derandomize=True, deadline=None)
 @given(st.integers(2, 16), st.integers(0, 14), st.booleans(), st.sampled_from([J2K, LOSSLESS]))
-def test_any_high_bit(stored, low_bit, signed, target):
+def test_any_high_bit_is_decoded(stored, low_bit, signed, target):
     low_bit = min(low_bit, 16 - stored)
     lowest = -(1 << stored - 1) * signed
     values = np.random.default_rng(stored).integers(lowest, lowest + (1 << stored), (32, 32))
@@ -221,7 +221,7 @@ def with_stated_length(made, value):
 @pytest.mark.parametrize(
     "form", ["items", "items and delimiter", "no offset table", "bare", "native"]
 )
-def test_pixel_data_of_a_stated_length_in_a_compressed_syntax(form, target, tmp_path):
+def test_pixel_data_of_defined_length_in_a_compressed_syntax_is_decoded(form, target, tmp_path):
     stream = bytes(imagecodecs.jpeg8_encode(RAMP, lossless=True, predictor=1, bitspersample=8))
     items = encapsulate([stream], has_bot=False)
     value = {
@@ -268,7 +268,7 @@ def test_a_whole_frame_needs_no_end_marker_and_a_truncated_one_is_refused(name):
                 frame(stream[:cut] + ending)
 
 
-def test_a_frame_that_ends_in_middle_grey_is_not_taken_for_truncated():
+def test_a_frame_that_ends_in_middle_grey_is_not_mistaken_for_truncated():
     flat = np.full((32, 64), 128, "u1")
     for syntax, stream in [
         (JPEG, by_pillow(flat, restart_marker_blocks=5)),
@@ -279,7 +279,7 @@ def test_a_frame_that_ends_in_middle_grey_is_not_taken_for_truncated():
 
 @pytest.mark.parametrize("option", ["+es", "+ep"])
 @pytest.mark.parametrize("pixels", [RAMP, BARS, RAMP.astype("u2") * 16], ids=["8", "RGB", "12"])
-def test_the_retired_progressive_syntaxes(option, pixels, tmp_path):
+def test_the_retired_progressive_syntaxes_are_decoded(option, pixels, tmp_path):
     (path,) = write(tmp_path, [native(pixels, 12 if pixels.itemsize > 1 else 8)])
     dcmtk.run("dcmcjpeg", option, path, packed := tmp_path / "packed.dcm")
     dcmtk.run("dcmdjpeg", "+cn", packed, theirs := tmp_path / "theirs.dcm")
@@ -297,7 +297,7 @@ def test_the_retired_progressive_syntaxes(option, pixels, tmp_path):
     "written",
     [b"\x08\x00\x60\x00CS", b"\x28\x00\x10\x00US", b"\x08\x00\x90\x00PN", b"\x08\x00\x04\x01LO"],
 )
-def test_an_element_with_a_blank_vr(blank, written):
+def test_an_element_with_a_blank_vr_is_tolerated(blank, written):
     made = native(RAMP, ReferringPhysicianName="", ProcedureCodeSequence=[{"CodeMeaning": "Knee"}])
     data = encoded(made).replace(written, written[:4] + blank)
     assert data != encoded(made)

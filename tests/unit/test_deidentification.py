@@ -1,4 +1,4 @@
-"""De-identification. Expected values are those of PS3.15 Table E.1-1 and the devices' sheets."""
+"""These tests check de-identification against PS3.15 Table E.1-1 and the devices' statements."""
 
 import io
 import re
@@ -38,7 +38,7 @@ SYNTAXES = [uid.ExplicitVRLittleEndian, uid.ImplicitVRLittleEndian, uid.Explicit
 
 @pytest.mark.parametrize("syntax", SYNTAXES)
 @pytest.mark.parametrize("level", ["basic", "high"])
-def test_nothing_planted_is_left(level, syntax):
+def test_no_planted_identifier_is_left(level, syntax):
     made = identified(syntax=syntax)
 
     assert len(planted_in(encoded(made))) == 5
@@ -53,7 +53,7 @@ def test_nothing_planted_is_left(level, syntax):
     st.sampled_from(["OperatorsName", "OtherPatientIDs", "InstitutionAddress", "ImageComments"]),
     st.sampled_from(SYNTAXES),
 )
-def test_at_any_depth(sequences, keyword, syntax):
+def test_identifiers_are_removed_at_any_depth(sequences, keyword, syntax):
     values = {keyword: PLANTED, "KVP": 77}
     for sequence in sequences:
         values = {sequence: [{}, values]}
@@ -96,7 +96,7 @@ def test_the_basic_profile_empties_removes_and_records():
         ("dates", "StudyDate", "113106"),
     ],
 )
-def test_each_option_retains_its_own_and_no_other(option, keyword, code):
+def test_each_option_retains_only_its_own_attributes(option, keyword, code):
     made = identified()
     kept = {"SOPInstanceUID", "StationName", "InstitutionName", "PatientSex", "StudyDate"}
 
@@ -106,7 +106,7 @@ def test_each_option_retains_its_own_and_no_other(option, keyword, code):
     assert found.DeidentificationMethodCodeSequence[1].CodeValue == code
 
 
-def test_shifted_dates_keep_their_distance_for_one_patient():
+def test_shifted_dates_keep_their_intervals_for_one_patient():
     made = [
         identified(StudyDate=day, AcquisitionDateTime=f"{day}1015")
         for day in ("20170613", "20180101")
@@ -130,7 +130,7 @@ def test_safe_private_attributes_stay_on_request():
     assert [e.value for e in found if e.tag.is_private] == ["Philips PET Private Group", 0.5]
 
 
-def test_the_three_levels_of_the_devices():
+def test_the_devices_three_levels_of_deidentification_are_reproduced():
     made = identified(ManufacturerModelName="Model")
 
     low, reduced, high = (cleaned(made, level=level) for level in ("low", "reduced", "high"))
@@ -155,13 +155,13 @@ def test_uids_and_pseudonyms_follow_the_secret():
     assert len({found.PatientID, other_site.PatientID, cleaned(other_patient).PatientID}) == 3
 
 
-def test_a_pseudonym_in_any_script():
+def test_a_pseudonym_may_be_in_any_script():
     found = cleaned(identified(), pseudonym="試験 7")
 
     assert (found.PatientName, found.PatientID) == ("試験 7", "試験 7")
 
 
-def test_without_a_secret_nothing_leaves():
+def test_nothing_is_sent_without_a_secret():
     with pytest.raises(UsageError, match=r"deidentification\.secret"):
         Deidentifier(DeidentificationProfile(), None)
 
@@ -178,14 +178,14 @@ def test_without_a_secret_nothing_leaves():
         {"SOPClassUID": "1.3.12.2.1107.5.9.1"},
     ],
 )
-def test_what_may_show_text_goes_only_on_request(values):
+def test_an_image_that_may_show_text_is_sent_only_on_request(values):
     with pytest.raises(Withheld, match="Left out, since"):
         cleaned(identified(**values))
 
     assert not planted_in(cleaned_bytes(identified(**values), include_burned_in=True))
 
 
-def test_a_comment_inside_a_jpeg_goes_and_its_pixels_stay():
+def test_a_comment_inside_a_jpeg_is_removed_and_its_pixels_stay():
     Image.effect_noise((8, 8), 50).save(jpeg := io.BytesIO(), "JPEG", comment=PLANTED)
     bits = {"BitsAllocated": 8, "BitsStored": 8, "HighBit": 7}
     made = identified(syntax=uid.JPEGBaseline8Bit, PixelData=encapsulate([jpeg.getvalue()]), **bits)
@@ -196,7 +196,7 @@ def test_a_comment_inside_a_jpeg_goes_and_its_pixels_stay():
 
 
 @pytest.mark.parametrize("level", ["basic", "high", "reduced"])
-def test_a_medium_says_nothing_either(level, tmp_path):
+def test_a_deidentified_medium_holds_no_identifier(level, tmp_path):
     images = [
         identified(),
         identified(SOPInstanceUID="1.2.826.0.1.999.5", BurnedInAnnotation="YES"),

@@ -1,4 +1,4 @@
-"""The deployment files, as kustomize, Compose and Kubernetes' schemas judge them."""
+"""These tests check the deployment files with kustomize, Compose and Kubernetes' schemas."""
 
 import copy
 import json
@@ -40,7 +40,7 @@ HUB = {f"dimsehub-{name}" for name in ServiceName}
 
 
 def closed(schema):
-    """The API server drops an unknown field of a custom resource. Here it is an error."""
+    """Return the schema with unknown fields forbidden. The API server would drop them silently."""
     if not isinstance(schema, dict):
         return schema
     is_listed = schema.get("type") == "object" and "properties" in schema
@@ -69,7 +69,7 @@ def test_every_object_fits_its_schema():
 
 
 @pytest.mark.parametrize("folder", [*FOLDERS, "load"])
-def test_every_pod_is_of_the_restricted_level_and_asks_for_its_share(folder):
+def test_every_pod_meets_the_restricted_level_and_requests_resources(folder):
     read("restricted", given=json.dumps(templates := [*pods(built(folder)).values()]))
 
     for pod in templates:
@@ -130,7 +130,7 @@ def test_each_pod_has_valid_settings_finds_the_others_and_has_time_to_drain(fold
 
 
 @pytest.mark.parametrize("folder", OVERLAYS)
-def test_the_doors_keep_the_callers_address(folder):
+def test_the_external_services_keep_the_callers_address(folder):
     objects = built(folder)
     outer = {n: s["spec"] for n, s in of_kind(objects, "Service").items() if "type" in s["spec"]}
 
@@ -144,7 +144,7 @@ def test_the_doors_keep_the_callers_address(folder):
 
 
 def is_open(objects, caller, called, port):
-    """Each end is a workload, an address, or another namespace as `NAME/`."""
+    """Return whether traffic is allowed. Each end is a workload, an address, or `NAMESPACE/`."""
     labels = {name: pod["metadata"]["labels"] for name, pod in pods(objects).items()}
 
     def is_among(end, peer):
@@ -193,7 +193,9 @@ def is_open(objects, caller, called, port):
         ("production", "dimsehub-storage", "203.0.113.1", 443, False),
     ],
 )
-def test_the_network_policies(overlay, caller, called, port, expected):
+def test_the_network_policies_allow_only_the_intended_traffic(
+    overlay, caller, called, port, expected
+):
     assert is_open(built(f"overlays/{overlay}"), caller, called, port) is expected
 
 
@@ -250,7 +252,7 @@ def test_compose_can_scale_each_worker_and_publishes_only_on_loopback():
     assert not any("container_name" in each for each in services.values())
 
 
-def test_compose_mounts_what_exists_checks_what_lasts_and_waits_for_a_drain():
+def test_compose_has_valid_mounts_health_checks_and_time_to_drain():
     for name, service in compose()["services"].items():
         bound = [each["source"] for each in service["volumes"] if each["type"] == "bind"]
         assert [each for each in bound if not (ROOT / each).is_dir()] == []
@@ -277,7 +279,7 @@ def test_the_trial_has_the_servers_of_compose():
         assert pods(objects)[name]["spec"]["containers"][0]["image"] == services[name]["image"]
 
 
-def test_secrets_are_made_once_and_a_chosen_one_is_taken(tmp_path):
+def test_secrets_are_made_once_and_a_chosen_value_is_used(tmp_path):
     first = made_secrets(tmp_path / "one", POSTGRES_PASSWORD="a@b/c")
     other = made_secrets(tmp_path / "other")
 

@@ -1,4 +1,4 @@
-"""Each device's objects against its statement's tables, the standard, and each other."""
+"""These tests check each device's objects against its statement, the standard and each other."""
 
 import json
 import re
@@ -52,7 +52,7 @@ DECLARED = {
 
 @pytest.fixture(scope="module")
 def made(tmp_path_factory):
-    """Every kind of object that a device can make, for an order."""
+    """Return every kind of object that a device can make for an order."""
 
     @cache
     def objects(device):
@@ -100,7 +100,7 @@ def element(data_set, key):
 
 
 def unmet(data_set, path, need):
-    """A row within a sequence applies to each item that the sequence has."""
+    """Find the unmet rows. A row within a sequence applies to each of its items."""
     found = element(data_set, path[0])
     if path[1:]:
         return any(unmet(each, path[1:], need) for each in (found.value if found else ()))
@@ -114,7 +114,7 @@ def unmet(data_set, path, need):
 
 
 def is_excused(found, keyword):
-    """By a remark of the statement's own."""
+    """Return whether a remark in the statement excuses the attribute."""
     image_type = " ".join(found.get("ImageType", ()))
     excused = {
         "3D ACQ" in image_type: "0021 SIEMENS SMS-AX  ACQ 1.0 28 SQ",

@@ -1,4 +1,4 @@
-"""Profiles against the statements' facts, and the objects that they make."""
+"""These tests check the device profiles against their statements, and the objects they make."""
 
 import json
 import re
@@ -97,7 +97,7 @@ def test_a_mistake_names_the_file_the_key_and_the_remedy(tmp_path, content, expe
         load_profile(str(path))
 
 
-def test_the_most_exact_reaction_decides(tmp_path):
+def test_the_most_specific_reaction_applies(tmp_path):
     on = {key: {"device": key} for key in ("A700", "A7xx", "Cxxx", "warning", "failure")}
     storage = Run(tmp_path, "duet", changes={"storage": {"on": on}}).profile.storage
 
@@ -155,7 +155,7 @@ def test_a_template_reads_as_it_was_indented(rows, step):
     assert read(parse_template(f"CONTAINER Findings\n{written(rows, step)}")) == rows
 
 
-def test_an_unknown_exam_is_answered_with_the_devices_own():
+def test_the_error_for_an_unknown_exam_lists_the_devices_exams():
     result = dimsehub("emulate", "luminos", "--exam", "biplane", "--only", "media")
 
     assert result.returncode == 2 and "ortho, or all" in " ".join(result.stderr.split())
@@ -174,7 +174,7 @@ def test_images_have_their_real_size(tmp_path):
     ]
 
 
-def test_own_files_get_the_exams_patient_and_keep_their_pixels(tmp_path):
+def test_a_users_own_files_get_the_exams_patient_and_keep_their_pixels(tmp_path):
     first = instance(
         OtherPatientIDs="STRANGER", SpecificCharacterSet="ISO_IR 100", ImageComments="é"
     )

@@ -1,4 +1,4 @@
-"""`dimsehub.dicom` works alone, and the hub passes its configured limits into it."""
+"""These tests check that `dimsehub.dicom` works alone, and that the hub passes it its limits."""
 
 import ast
 import subprocess

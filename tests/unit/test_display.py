@@ -1,4 +1,4 @@
-"""Frames as they are shown, beside DCMTK's dcmj2pnm."""
+"""These tests compare displayed frames with the output of DCMTK's dcmj2pnm."""
 
 import numpy as np
 import pytest
@@ -52,7 +52,7 @@ def assert_like_dcmtk(levels, path, tmp_path, *options):
         ("SC_rgb_dcmtk_+eb+cy+n1.dcm", 0, []),
     ],
 )
-def test_files_of_each_kind(name, frame, options, tmp_path):
+def test_files_of_each_kind_look_as_in_dcmtk(name, frame, options, tmp_path):
     assert_like_dcmtk(
         shown(PYDICOM_FILES / name, frame).levels, PYDICOM_FILES / name, tmp_path, *options
     )
@@ -78,13 +78,13 @@ def test_files_of_each_kind(name, frame, options, tmp_path):
         ),
     ],
 )
-def test_windows_and_tables(values, options, tmp_path):
+def test_windows_and_lookup_tables_are_applied_as_in_dcmtk(values, options, tmp_path):
     (path,) = write(tmp_path, [instance(**RAMP, **values)])
 
     assert_like_dcmtk(shown(path).levels, path, tmp_path, *options)
 
 
-def test_a_given_window_an_enhanced_images_own_and_the_shape_of_a_pixel(tmp_path):
+def test_a_given_window_an_enhanced_images_window_and_the_pixel_aspect_ratio_are_applied(tmp_path):
     groups = {"FrameVOILUTSequence": [{"WindowCenter": 900, "WindowWidth": 50}]}
     groups["PixelMeasuresSequence"] = [{"PixelSpacing": [2, 0.5]}]
     plain, enhanced, short = write(

@@ -1,4 +1,4 @@
-"""The docs say what the code does."""
+"""These tests check that the docs agree with the code."""
 
 import re
 from pathlib import Path

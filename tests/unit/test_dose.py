@@ -1,4 +1,4 @@
-"""Reading dose, its units, counting it once, and CSV."""
+"""These tests cover reading dose, converting its units, counting it once, and exporting CSV."""
 
 import csv
 import io
@@ -37,7 +37,7 @@ def read(*content, **values):
 
 
 def counted(*told, studies="AAA"):
-    """The totals and the events of them all, which must not depend on the order of the rows."""
+    """Return the totals and all events, which must not depend on the order of the rows."""
     records = [
         SourceRecord(dose.scope if is_step else f"report {n}", studies[n], is_step, str(n), dose)
         for n, dose in enumerate(told)
@@ -69,7 +69,7 @@ def step(uid, dap, **more):
         *[("1", unit, "Gy.cm2", None) for unit in ("", "Gy", "mGy.cm", "gy.m2", "Sv.m2", "R.cm2")],
     ],
 )
-def test_units_as_devices_write_them(number, unit, wanted, amount):
+def test_units_are_read_as_devices_write_them(number, unit, wanted, amount):
     assert convert_amount(number, unit, wanted) == amount
 
 
@@ -105,7 +105,7 @@ def test_only_fluoroscopy_has_fluoro_time_by_any_of_its_codes(kind):
 
 
 @pytest.mark.parametrize("age", [0, 1])
-def test_an_administration_by_old_and_new_codes(age):
+def test_an_administration_is_read_by_its_old_and_new_codes(age):
     given = doses.administration(10, "mCi", doses.AGENT[age], doses.HALF_LIFE[age])
 
     dose = read(given, title=113500)
@@ -114,7 +114,7 @@ def test_an_administration_by_old_and_new_codes(age):
     assert dose.totals == {"activity_mbq": 370, "half_life_s": 6586.2}
 
 
-def test_stated_totals_stand_planes_are_added_up_and_ctdi_is_the_highest():
+def test_stated_totals_are_kept_planes_are_added_up_and_ctdi_is_the_highest():
     biplane = read(total_dap("3e-4"), total_dap("2e-4", "Gym2"), irradiation("1e-4"))
     scan = read(total_dlp(310, "mGycm"), acquisition(100, 9), acquisition(200, 7))
 
@@ -122,14 +122,14 @@ def test_stated_totals_stand_planes_are_added_up_and_ctdi_is_the_highest():
     assert (scan.kind, scan.totals) == ("ct", {"dlp_mgy_cm": 310, "ctdi_vol_mgy": 9})
 
 
-def test_what_is_not_understood_is_left_out_and_said():
+def test_what_is_not_understood_is_left_out_and_reported():
     dose = read(total_dap(3, "R.cm2"))
 
     assert dose.totals == {}
     assert "3 R.cm2 is not understood" in dose.notes[0] and "has no dose" in dose.notes[1]
 
 
-def test_a_steps_attributes_are_in_the_units_of_the_standard():
+def test_mpps_dose_attributes_are_in_the_units_of_the_standard():
     told = {"ImageAndFluoroscopyAreaDoseProduct": "123.4", "TotalTimeOfFluoroscopy": "61"}
 
     coarse = read_mpps("1", told | {"EntranceDose": "2", "TotalNumberOfExposures": "7"})
@@ -170,7 +170,7 @@ def test_both_planes_of_one_event_count():
     assert counted(read(*planes), read(*planes)) == ({DAP: 3}, 2)
 
 
-def test_a_step_counts_only_while_no_report_tells_of_it():
+def test_an_mpps_counts_only_while_no_report_covers_it():
     first, second = step("1", 4), step("2", 16)
     scan = read(acquisition(100, 9))
 
@@ -183,7 +183,7 @@ def test_a_step_counts_only_while_no_report_tells_of_it():
 
 
 @given(st.text("=+-@＝;,\"' \t\r\nA1"))
-def test_no_cell_becomes_a_formula_whether_commas_or_semicolons_part_them(words):
+def test_no_cell_becomes_a_formula_with_commas_or_semicolons_as_separators(words):
     written = as_csv([[words, -1.5, None]]).decode("utf-8-sig")
 
     ((text, amount, nothing),) = csv.reader(io.StringIO(written))

@@ -1,4 +1,4 @@
-"""The links in the docs lead somewhere, and their commands and settings exist."""
+"""These tests check that the links, commands and settings in the docs exist."""
 
 import re
 import tomllib

@@ -1,4 +1,4 @@
-"""What goes on a medium, as dciodvfy, DCMTK, pydicom, xorriso and 7-Zip see it."""
+"""These tests check exported media with dciodvfy, DCMTK, pydicom, xorriso and 7-Zip."""
 
 import re
 import zipfile
@@ -91,7 +91,7 @@ def test_vendors_files_give_a_valid_directory(tmp_path):
     assert all("IconImageSequence" in each for each in images)
 
 
-def test_names_in_any_script_and_images_in_their_order(tmp_path):
+def test_the_directory_has_names_in_any_script_and_images_in_order(tmp_path):
     made = study(3, SpecificCharacterSet=["", "ISO 2022 IR 87"], PatientName="Yamada^T=山田^太郎")
 
     folder = Mastered(tmp_path, made[::-1]).to_folder(tmp_path / "out")
@@ -149,7 +149,7 @@ def test_every_profile_that_the_devices_name_is_known():
     } <= MEDIA_PROFILES.keys()
 
 
-def test_private_classes_go_only_on_request(tmp_path):
+def test_private_classes_are_exported_only_on_request(tmp_path):
     made = [instance(), instance(SOPClassUID="1.3.12.2.1107.5.9.1", **NO_PIXELS)]
 
     without, with_it = (Mastered(tmp_path, made, private_classes=each) for each in (False, True))
@@ -161,7 +161,7 @@ def test_private_classes_go_only_on_request(tmp_path):
     assert errors_in(tmp_path / "out/DICOMDIR") == []
 
 
-def test_what_cannot_be_decoded_is_reported_and_the_rest_goes(tmp_path):
+def test_an_undecodable_instance_is_reported_and_the_rest_is_exported(tmp_path):
     video = instance(uid.MPEG4HP41, PixelData=pydicom.encaps.encapsulate([b"film"]))
     video["PixelData"].is_undefined_length = True
 
@@ -174,7 +174,7 @@ def test_what_cannot_be_decoded_is_reported_and_the_rest_goes(tmp_path):
 
 
 @pytest.mark.parametrize("profile", ["CD", "DVD", "DVD-RAM", "BD"])
-def test_an_image_a_zip_and_a_folder_hold_the_same(profile, tmp_path):
+def test_an_iso_image_a_zip_and_a_folder_hold_the_same_files(profile, tmp_path):
     (viewer := tmp_path / "viewer/Program Files").mkdir(parents=True)
     (viewer / "Größe.config.xml").write_text("<a/>")
     (viewer / "empty").touch()
@@ -196,7 +196,7 @@ def test_an_image_a_zip_and_a_folder_hold_the_same(profile, tmp_path):
     assert image.stat().st_size <= made.contents.volumes[0].size_on_disc
 
 
-def test_volumes_fit_stand_alone_and_part_only_the_series_that_must_be(tmp_path):
+def test_volumes_fit_stand_alone_and_split_a_series_only_if_necessary(tmp_path):
     first = instance()
     same = {key: first.get(key) for key in ("PatientID", "StudyInstanceUID")}
     series = [
@@ -228,7 +228,7 @@ def test_an_instance_larger_than_a_volume_is_refused(tmp_path):
 
 
 def assert_links_lead_somewhere(folder):
-    """Also: each page is well-formed, and every preview can be reached from the first."""
+    """Check that every link works, each page is well-formed, and every preview is reachable."""
     pending, seen = [folder / "INDEX.HTM"], set()
     while pending:
         if (path := pending.pop().resolve()) not in seen and path.suffix == ".HTM":
@@ -262,7 +262,7 @@ def test_the_pages_show_images_reports_and_documents_and_markup_stays_text(tmp_p
     assert round(label.width / label.info["dpi"][0] * 25.4) == 120
 
 
-def test_a_viewer_that_is_not_there_is_named(tmp_path):
+def test_a_missing_viewer_is_named_in_the_error(tmp_path):
     with pytest.raises(UsageError, match=r"media\.viewer"):
         Mastered(tmp_path, [instance()], viewer=True)
 
@@ -344,7 +344,7 @@ def test_a_directory_that_cannot_be_read_is_not_replaced(tmp_path):
     assert files_in(folder) == {"dicomdir": b"damaged"}
 
 
-def test_a_damaged_blob_never_leaves(tmp_path):
+def test_a_damaged_blob_is_never_exported(tmp_path):
     made = Mastered(tmp_path, [instance()])
     with (tmp_path / "blobs" / made.copies[0].blob_key).open("r+b") as file:
         file.seek(-4, 2)

@@ -1,6 +1,6 @@
-"""Each parser, given good input that is then damaged, answers or raises an error of ours.
+"""These tests damage valid input. Each parser must return a result, or raise one of our errors.
 
-`make fuzz` runs this for longer, and with a new seed.
+`make fuzz` runs them for longer, and with a new seed.
 """
 
 import io
@@ -160,7 +160,7 @@ LOSSLESS = uid.JPEGLosslessSV1
 
 
 def decorated():
-    """With whatever bears on display, and unused bits."""
+    """Return an image with every attribute that affects display, and with unused bits."""
     made = add_overlay(image(), np.eye(4))
     table = {"LUTDescriptor": [2, 0, 12], "LUTData": bytes(range(4))}
     made.update({"BitsStored": 12, "HighBit": 11, "ImageRotation": 90, "RescaleSlope": 2})

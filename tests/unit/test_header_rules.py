@@ -1,4 +1,4 @@
-"""Header rules with conditions, and the corrections of PETsyngo's Tables 5.2-9 to 5.2-14."""
+"""These tests cover header rules, and the corrections in PETsyngo's Tables 5.2-9 to 5.2-14."""
 
 import re
 import tomllib
@@ -30,7 +30,7 @@ def documented(peer):
 
 
 def after(rules, image):
-    """Applying them again changes nothing."""
+    """Apply the rules, and check that applying them again changes nothing."""
     rules, syntax = [Rule(**each) for each in rules], image.file_meta.TransferSyntaxUID
     elements = parse_data_set(encoded(image), syntax)
     apply_rules(rules, elements, NOW)
@@ -62,7 +62,7 @@ def after(rules, image):
         ("PatientSize", "1.8", 1.8),
     ],
 )
-def test_the_documented_repairs(keyword, value, expected):
+def test_the_documented_rules_make_their_repairs(keyword, value, expected):
     with config.disable_value_validation():
         image = instance(**{keyword: value})
 
@@ -118,7 +118,7 @@ def test_the_documented_rules_reach_every_depth(syntax):
         ({"when": {"Modality": "CT"}, "unless": {"Modality": "CT", "Manufacturer": "X"}}, True),
     ],
 )
-def test_a_rule_has_conditions(conditions, applies):
+def test_a_rule_applies_only_when_its_conditions_match(conditions, applies):
     image = instance(SpecificCharacterSet="ISO_IR 192", Modality="CT", Manufacturer="Müller")
 
     found = after([{"set": "StationName", "to": "SET", **conditions}], image)
@@ -126,7 +126,7 @@ def test_a_rule_has_conditions(conditions, applies):
     assert (found.get("StationName") == "SET") == applies
 
 
-def test_nested_text_that_needs_another_character_set_moves_the_one_that_it_is_in():
+def test_nested_text_that_needs_another_character_set_changes_the_enclosing_one():
     own = {"SpecificCharacterSet": "ISO_IR 100", "PersonName": "A", "CodeMeaning": "Fuß"}
     nested = [own, {"PersonName": "B", "CodeMeaning": "Hüfte"}]
     image = instance(

@@ -1,4 +1,4 @@
-"""Every command has a readable `--help`, with examples that its real options accept."""
+"""These tests check that every command has a readable `--help`, with examples that parse."""
 
 import shlex
 from itertools import takewhile

@@ -1,4 +1,4 @@
-"""HL7 orders as DICOM attributes, after IHE RAD TF-2 4.4 and its Appendix B."""
+"""These tests map HL7 orders to DICOM attributes, after IHE RAD TF-2 4.4 and its Appendix B."""
 
 from contextlib import suppress
 
@@ -46,7 +46,7 @@ def code(value, scheme, meaning):
     return {"CodeValue": value, "CodingSchemeDesignator": scheme, "CodeMeaning": meaning}
 
 
-def test_an_orm():
+def test_an_orm_is_mapped_to_dicom_attributes():
     (found,) = drafts(ORM)
 
     assert {keyword: value for keyword, value in found.items() if value} == {
@@ -92,7 +92,7 @@ def test_an_orm():
     }
 
 
-def test_an_omi_has_a_step_for_each_id_and_a_protocol_for_each_ipc():
+def test_an_omi_has_a_scheduled_step_for_each_id_and_a_protocol_for_each_ipc():
     def ipc(step, modality, protocol):
         return f"IPC|A2^RIS|RP2|1.2.4|{step}|{modality}|{protocol}^Scan^L|Room 1|EAST|PET1~PET2"
 
@@ -144,20 +144,20 @@ def test_an_omg_may_place_and_cancel_and_one_zds_serves_only_its_procedure():
         ("~ISO IR87", "iso2022_jp", "日本^太郎^^^^^L^I~Nihon^Taro^^^^^L^A", "Nihon^Taro=日本^太郎"),
     ],
 )
-def test_the_character_set_of_msh_18(charset, encoding, sent, name):
+def test_the_character_set_in_msh_18_is_used(charset, encoding, sent, name):
     assert drafts(orm("1", name=sent, charset=charset), encoding)[0]["PatientName"] == (
         name or sent
     )
 
 
-def test_a_setting_names_the_set_of_a_sender_that_names_none():
+def test_a_setting_gives_the_character_set_of_a_sender_that_names_none():
     assert (
         drafts(orm("1", name="Иванов"), "cp1251", default_charset="windows-1251")[0]["PatientName"]
         == "Иванов"
     )
 
 
-def test_other_separators_a_null_and_a_second_patient():
+def test_other_separators_a_null_and_a_second_patient_are_read():
     other = orm("1", name="A^B").replace("|", "#").replace("^", "$")
     assert drafts(other)[0]["PatientName"] == "A^B"
     assert drafts(ORM.replace("Pacemaker", '""'))[0]["MedicalAlerts"] == ""
@@ -169,7 +169,7 @@ def test_other_separators_a_null_and_a_second_patient():
 @pytest.mark.parametrize(
     "form", ["{}{}", "FHS|^~\\&\rBHS|^~\\&\r{}\r{}BTS|2\r", "\x0b{}\x1c\r\x0b{}\x1c\r"]
 )
-def test_a_file_of_messages(form, encoding):
+def test_a_file_of_several_messages_is_read(form, encoding):
     text = form.format(orm("1", name="Müller"), orm("2")).replace("\r", "\r\n")
 
     assert [each["PatientName"] for each in read(text.encode(encoding))] == [
@@ -186,7 +186,7 @@ def test_what_we_escape_is_read_back(text):
 
 
 @given(st.integers(0, len(ORM)), st.text('|^~\\&\r"X0é', max_size=4), st.integers(0, 9))
-def test_a_damaged_message_is_read_or_refused_and_always_answered(at, junk, cut):
+def test_a_damaged_message_is_read_or_refused_and_always_acknowledged(at, junk, cut):
     data, header, problem = (ORM[:at] + junk + ORM[at + cut :]).encode(), None, None
     with suppress(InvalidOrder):
         header = Message.read_header(data)

@@ -1,4 +1,4 @@
-"""HL7 as sites send it: lists, nulls, time zones, line ends, overrides and enhanced mode."""
+"""These tests cover HL7 as sites send it: lists, nulls, time zones, overrides and enhanced mode."""
 
 import time
 import tomllib
@@ -84,7 +84,7 @@ def test_the_medical_record_number_is_the_patient_id_and_the_others_keep_issuer_
         ("1^^^X", {"fields": {"IssuerOfPatientID": "MSH-4"}}, ("1", "RAD")),
     ],
 )
-def test_which_id_is_the_patient_id(sent, sender, expected):
+def test_the_right_identifier_is_chosen_as_the_patient_id(sent, sender, expected):
     found = order(orm("1", patient=sent), **sender)
     values = news("A08", f"PID|||{sent}", **sender).values
 
@@ -251,7 +251,7 @@ def test_the_example_in_the_manual_overrides_fields_and_maps_values():
     assert settings.sender("OLDRIS", "NORTH").issuers == ["NORTH", "SOUTH"]
 
 
-def test_overrides_of_names_dates_and_codes_and_no_return_to_the_usual_field():
+def test_overrides_replace_names_dates_and_codes_without_falling_back_to_the_usual_field():
     fields = {"ReferringPhysicianName": "PV1-7", DATE: "ZSC-1", "AccessionNumber": "OBR-3"}
     fields |= {"RequestedProcedureCodeSequence": "ZSC-2.2", "PatientComments": "ZSC-3"}
     text = (
@@ -341,9 +341,7 @@ def test_a_file_says_what_it_leaves_out_and_that_its_count_is_wrong():
         ("NE|NE", "", "", "", ""),
     ],
 )
-def test_the_acknowledgements_that_msh_15_and_16_ask_for(
-    asked, success, bad_value, bad_type, outage
-):
+def test_acknowledgements_follow_msh_15_and_16(asked, success, bad_value, bad_type, outage):
     theirs = Message.read(orm("1", version=f"2.5.1|||{asked}").encode())
 
     def codes(error_code, **sender):

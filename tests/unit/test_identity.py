@@ -1,4 +1,4 @@
-"""Whom a message means. The expected values are those of docs/guides/patients.md."""
+"""These tests check which patient a message refers to, as docs/guides/patients.md describes."""
 
 import pytest
 from hypothesis import given
@@ -56,7 +56,7 @@ PEOPLE = st.builds(
         (person("5/N 999/SSA"), person("6/N 999/SSA"), DIFFERENT),
     ],
 )
-def test_an_update(message, record, expected):
+def test_an_update_is_matched_to_the_right_patient(message, record, expected):
     assert match_adt_message(message, [], "", [record]) == [expected]
 
 
@@ -72,7 +72,7 @@ def test_an_update(message, record, expected):
         ("5", "", [person("5"), stranger("5")], [SAME, DOUBTFUL]),
     ],
 )
-def test_a_merge(prior, prior_name, records, expected):
+def test_a_merge_is_matched_to_the_right_patients(prior, prior_name, records, expected):
     assert match_adt_message(person("9/N"), ids(prior), prior_name, records) == expected
 
 
@@ -110,5 +110,5 @@ def test_the_ranked_issuer_and_then_the_medical_record_number_is_the_patient_id(
         ("", "20260101", ""),
     ],
 )
-def test_the_age_at_the_study(born, examined, expected):
+def test_the_age_is_computed_at_the_study_date(born, examined, expected):
     assert age_string(born, examined) == expected

@@ -1,4 +1,4 @@
-"""What is sent twice is kept once, and what differs is kept apart."""
+"""These tests check that a repeated order is kept once, and that different orders stay apart."""
 
 import time
 from collections import defaultdict
@@ -110,7 +110,7 @@ def test_a_cancelled_order_returns_when_placed_again_but_not_when_imported_or_po
         assert [each.state for each in worklist.orders] == [state, "scheduled"]
 
 
-def test_a_poll_takes_incomplete_items_and_leaves_another_sources_order_alone(worklist):
+def test_a_poll_accepts_incomplete_items_and_leaves_another_sources_order_alone(worklist):
     worklist.take({"AccessionNumber": "A", "PatientName": "From^HL7"}, source="hl7 ORM")
 
     worklist.take(
@@ -123,7 +123,7 @@ def test_a_poll_takes_incomplete_items_and_leaves_another_sources_order_alone(wo
     assert [each["PatientName"] for each in worklist.orders] == ["From^HL7", "A"]
 
 
-def test_only_what_is_old_and_over_is_pruned(worklist):
+def test_only_old_and_ended_orders_are_pruned(worklist):
     future = {"AccessionNumber": "future", DATE: "29990101"}
     worklist.take(
         future,
@@ -141,7 +141,7 @@ def test_only_what_is_old_and_over_is_pruned(worklist):
     assert details(worklist.db, tables.outbox)[3:] == ["2 orders, older than `worklist.keep_days`."]
 
 
-def test_an_old_step_goes_with_its_order_unless_it_is_still_to_be_forwarded(worklist):
+def test_an_old_mpps_is_pruned_with_its_order_unless_it_is_still_to_be_forwarded(worklist):
     ages, db = {"old": 2, "unsent": 2, "recent": 0.5}, worklist.db
     worklist.take(*({"AccessionNumber": name, STATUS: "COMPLETED"} for name in ages))
     db.execute(tables.orders.update().values(changed_at=0))

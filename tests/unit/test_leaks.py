@@ -1,4 +1,4 @@
-"""De-identification fails closed. Outputs are searched as plain bytes, without the hub's code."""
+"""These tests check that de-identification fails closed, by searching its output as plain bytes."""
 
 import io
 import zlib
@@ -124,7 +124,7 @@ def test_the_output_is_checked_after_a_peers_own_rules():
         prepare_instance(outgoing, {(made.SOPClassUID, EXPLICIT)}, peer, SITE)
 
 
-def test_chance_and_ordinary_words_withhold_nothing():
+def test_coincidences_and_ordinary_words_withhold_nothing():
     pixels = np.random.default_rng(1).integers(0x2C, 0x3E, 1 << 20, "u1")
     pixels[1000:1007] = np.frombuffer(b"/13254/", "u1")
     made = instance(
@@ -179,7 +179,7 @@ def test_a_pdf_that_names_the_patient_is_withheld_even_on_request(pack, tmp_path
 
 
 @pytest.mark.parametrize("level", ["basic", "reduced", "low"])
-def test_the_stations_name_goes_wherever_it_is_repeated(level):
+def test_the_stations_name_is_removed_wherever_it_is_repeated(level):
     made = instance(StationName="LINAC_NORTH", RadiationMachineName="TrueBeam 2", GridID="G")
     made.SoftwareVersions = "5.1 on linac north"
 
@@ -189,7 +189,7 @@ def test_the_stations_name_goes_wherever_it_is_repeated(level):
     assert cleaned(made, retain=["device"]).RadiationMachineName == "TrueBeam 2"
 
 
-def test_an_earlier_method_is_added_to():
+def test_an_earlier_deidentification_method_is_kept_and_extended():
     code = {"CodeValue": "113101", "CodingSchemeDesignator": "DCM", "CodeMeaning": "Clean Pixel"}
     made = instance(
         PatientName="CASE7",
@@ -211,7 +211,7 @@ def test_an_earlier_method_is_added_to():
         assert found.LongitudinalTemporalInformationModified == "REMOVED"
 
 
-def test_lists_of_attributes_to_keep_and_to_remove():
+def test_lists_of_attributes_to_keep_and_to_remove_are_applied():
     made = identified(PatientAge="053Y", KVP=80, AnatomicRegionSequence=[{"KVP": 80}])
     made.private_block(0x29, "OURS", create=True).add_new(0x0C, "IS", 1000)
     keep = ["PatientAge", "(0010,0040)", "0029:OURS:0C", "StudyDescription"]
@@ -255,7 +255,7 @@ def test_a_list_that_cannot_be_followed_is_refused(options, said):
         ("Zoe", "REMOVED"),
     ],
 )
-def test_descriptors_stay_without_what_identifies(description, expected):
+def test_descriptors_are_kept_without_their_identifiers(description, expected):
     made = identified(SeriesDescription=description, OperatorsName="Li^Wei", PatientComments="Tall")
 
     found = cleaned(made, retain=["descriptors"])

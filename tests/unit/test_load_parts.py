@@ -53,7 +53,7 @@ def test_arrivals_are_seeded_have_the_rate_and_exponential_gaps():
     assert due == busy.arrivals(sizes) != fleet(busy.shares, 20, 650, 100, seed=2).arrivals(sizes)
 
 
-def test_a_long_run_keeps_few_moments_and_all_their_counts():
+def test_a_long_run_keeps_a_short_timeline_with_all_its_counts():
     statistics = RunStatistics([], io.StringIO())
     for second in range(1, 2001):
         update = WorkerUpdate()
@@ -114,7 +114,7 @@ async def test_copies_share_no_identity_and_the_audit_tells_a_change_from_anothe
     assert first_difference(one[0], implicit(image), uids.IMPLICIT) == "PixelData differs."
 
 
-def test_times_and_mixes_as_people_write_them():
+def test_durations_and_device_mixes_are_parsed_as_people_write_them():
     assert [parse_duration(each, "") for each in ("90", "90s", " 1.5 M", "2h")] == [
         90,
         90,

@@ -1,4 +1,4 @@
-"""PS3.4 C.2.2.2."""
+"""These tests cover attribute matching (PS3.4 C.2.2.2)."""
 
 import re
 from datetime import datetime
@@ -73,7 +73,7 @@ def matches(keys, entity, unknown_matches=(), **options):
         ("PatientName", "Yamada*=田中*", "Yamada^Tarou=山田^太郎", False),
     ],
 )
-def test_one_key(keyword, key, value, expected):
+def test_a_single_key_matches_as_the_standard_says(keyword, key, value, expected):
     assert matches({keyword: key}, {keyword: value}) is expected
 
 
@@ -84,7 +84,7 @@ def test_wildcards_agree_with_a_plain_regular_expression(key, value):
     assert matches({"StudyID": key}, {"StudyID": value}) == bool(re.fullmatch(plain, value, re.S))
 
 
-def test_many_stars_do_not_take_for_ever():
+def test_many_wildcards_do_not_make_matching_slow():
     assert not matches({"PatientID": "*a" * 30 + "b"}, {"PatientID": "a" * 64})
 
 
@@ -120,7 +120,7 @@ def test_date_and_time_are_one_period_only_when_negotiated(start, end, moment):
         ("Иванов", "Петров", False),
     ],
 )
-def test_fuzzy_names_only_when_negotiated(key, name, expected):
+def test_fuzzy_names_match_only_when_negotiated(key, name, expected):
     assert matches({"PatientName": key}, {"PatientName": name}, fuzzy_names=True) is expected
     assert not matches({"PatientName": key}, {"PatientName": name})
 
@@ -166,7 +166,7 @@ def test_the_keys_of_a_sequence_must_match_in_one_item():
         ),
     ],
 )
-def test_a_sequence_returns_the_matching_items_with_the_keys_asked_for(key, expected):
+def test_a_sequence_returns_the_matching_items_with_the_requested_keys(key, expected):
     matcher = Matcher({"RequestAttributesSequence": key, "StudyID": ""}, MatchOptions())
 
     selected = matcher.select({"RequestAttributesSequence": REQUESTS, "Modality": "XA"})
@@ -178,6 +178,6 @@ def test_a_sequence_returns_the_matching_items_with_the_keys_asked_for(key, expe
     "keys",
     [{"StudyDate": "2026-01-02"}, {"StudyDate": "20261301"}, {"StudyTime": "25"}, {"Rows": "NaN"}],
 )
-def test_a_key_that_cannot_be_meant_is_named(keys):
+def test_an_invalid_key_is_named_in_the_error(keys):
     with pytest.raises(InvalidKey, match=next(iter(keys))):
         Matcher(keys, MatchOptions())

@@ -1,4 +1,4 @@
-"""Orders in their tables: gathered once, and pruned when they are old and over."""
+"""These tests check that media orders are collected once, and pruned when old and ended."""
 
 import time
 from contextlib import closing
@@ -35,7 +35,7 @@ async def rows(store, table):
     return await store.tables.read(lambda db: db.execute(table.select()).all())
 
 
-async def test_an_event_counts_once_and_a_route_burns_no_history(store, tmp_path):
+async def test_an_event_counts_once_and_a_route_burns_no_old_studies(store, tmp_path):
     blobs = FolderBlobs(tmp_path)
     settings = Settings(burners={"CD": {"drive": "/dev/sr0"}}, routes=[{"to": ["CD"]}])
     runner = JobRunner("media", store, {}, settings.jobs)

@@ -1,4 +1,4 @@
-"""The rules, the dashboards and their page agree with each other and with the code."""
+"""These tests check that the alerts, the dashboards and their docs agree with the code."""
 
 import re
 import subprocess
@@ -12,7 +12,7 @@ PAGE = (ROOT / "docs/guides/monitoring.md").read_text()
 RULE_TESTS = sorted(PROMETHEUS.glob("*_test.yml"))
 
 
-def test_promtool_takes_the_configuration_and_passes_the_rules_tests(tmp_path):
+def test_promtool_accepts_the_configuration_and_passes_the_rules_tests(tmp_path):
     (tmp_path / "prometheus.yml").write_text(yaml.safe_dump(configuration()))
 
     promtool("check", "config", tmp_path / "prometheus.yml")

@@ -1,4 +1,4 @@
-"""The SQL that narrows a search never drops what the matcher would find."""
+"""These tests check that the SQL filters of a search never drop what the matcher would find."""
 
 import pytest
 import sqlalchemy as sa
@@ -25,7 +25,7 @@ def engine(request):
 
 @st.composite
 def value_and_key(draw, alphabet):
-    """A key made from the value, so that many of them match."""
+    """Draw a value and a key. The key is derived from the value, so that many pairs match."""
     value = draw(st.text(alphabet, max_size=8) | st.text(alphabet, min_size=130, max_size=134))
     changes = st.sampled_from(["*", "?", "", "^*", str.upper, str.lower])
     key = list(value)
@@ -80,7 +80,7 @@ def test_every_match_is_a_candidate(engine, case, fuzzy):
     ],
 )
 @pytest.mark.parametrize("fuzzy", [False, True])
-def test_it_does_narrow(engine, keys, fuzzy):
+def test_the_sql_filters_exclude_values_that_cannot_match(engine, keys, fuzzy):
     entity = {"PatientName": "Doe^John", "PatientID": "1", "AccessionNumber": "A"}
     entity |= {"StudyDate": "20260101", "StudyInstanceUID": "1.2"}
 

@@ -1,4 +1,4 @@
-"""Orders as people save them give the orders of a clean file, or a message that says why not."""
+"""These tests read order files as people save them. Each gives its orders, or a clear error."""
 
 import csv
 import io
@@ -68,7 +68,7 @@ SAVED = {
 
 
 @pytest.mark.parametrize("form", SAVED)
-def test_a_file_as_people_save_it(form):
+def test_each_way_of_saving_a_file_gives_the_same_order(form):
     assert read(SAVED[form]) == [ORDER]
 
 
@@ -89,7 +89,7 @@ def test_a_file_as_people_save_it(form):
         ("Müller^André", "mac_roman"),
     ],
 )
-def test_a_code_page_is_read_right_or_asked_for(name, page):
+def test_a_code_page_is_detected_or_the_user_must_name_it(name, page):
     content = f"PatientID,PatientName\n1,{name}".encode(page)
     try:
         assert column("PatientName", name, encoding=page) == [name]
@@ -105,7 +105,7 @@ def test_a_code_page_is_read_right_or_asked_for(name, page):
         ["%Y%m%d", "%Y-%m-%d", "%Y/%m/%d", "%d.%m.%Y", "%-d %b %Y", "%A, %B %-d, %Y", "%F 00:00:00"]
     ),
 )
-def test_a_date_that_has_one_meaning(day, form):
+def test_an_unambiguous_date_is_read(day, form):
     assert column(DATE, format(day, form)) == [f"{day:%Y%m%d}"]
 
 
@@ -131,7 +131,7 @@ def test_one_date_settles_its_column_and_a_short_year_needs_one_century():
 
 
 @given(st.times(), st.sampled_from(["%H%M%S", "%H:%M:%S", "%-I:%M:%S %p", "%H.%M.%S"]))
-def test_a_time(moment, form):
+def test_a_time_is_read_in_each_usual_format(moment, form):
     assert column(TIME, format(moment, form)) == [f"{moment:%H%M%S}"]
 
 
@@ -177,7 +177,7 @@ def test_text_that_a_csv_writer_quotes_comes_back(text, delimiter):
         ("(0010,0010) PN  DOE^JOHN", "dump2dcm"),
     ],
 )
-def test_a_bad_file_is_told_what_is_wrong(content, message):
+def test_an_invalid_file_gets_an_error_that_says_what_is_wrong(content, message):
     with pytest.raises(InvalidOrder, match=message):
         read(content)
 
@@ -198,7 +198,7 @@ def test_a_damaged_file_is_read_or_refused_but_never_crashes(content, at, junk, 
 
 
 @pytest.mark.parametrize("options", [["+te"], ["+ti", "-F"], ["+tb"]])
-def test_a_worklist_file_as_dcmtk_writes_it(tmp_path, options):
+def test_a_worklist_file_written_by_dcmtk_is_read(tmp_path, options):
     write_worklist_file(tmp_path / "a.wl", ORDER | {"SpecificCharacterSet": "ISO_IR 100"})
     dcmtk.run("dcmconv", *options, tmp_path / "a.wl", tmp_path / "b.wl")
 

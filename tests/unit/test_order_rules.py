@@ -1,4 +1,4 @@
-"""A number is one patient's, our identifiers are never reused, and an import undoes no edit."""
+"""These tests cover order numbers: one patient each, never reused, and edits survive imports."""
 
 from collections import defaultdict
 
@@ -40,7 +40,7 @@ ACTIONS = st.one_of(
 
 
 def attempt(worklist, work, *arguments, **options):
-    """Whether it was accepted. What is refused must have written nothing."""
+    """Return whether the change was accepted. A refused change must have written nothing."""
     before = [each.row() for each in worklist.orders]
     try:
         work(*arguments, **options)
@@ -141,7 +141,7 @@ def test_another_name_and_birth_date_update_an_order_only_by_an_explicit_change(
     ]
 
 
-def test_steps_that_go_to_another_patient_together_share_one_new_study(worklist):
+def test_scheduled_steps_that_move_to_another_patient_together_share_one_new_study(worklist):
     steps = [{PLACER: "P", ACCESSION: "A", STEP_ID: each} for each in "12"]
     worklist.place(*steps)
     old = worklist.orders[0][STUDY]

@@ -1,4 +1,4 @@
-"""What the overview makes of states that take a long time or a full disk to reach."""
+"""This test gives the overview states that would need a long time or a full disk to reach."""
 
 from datetime import UTC, datetime, timedelta
 from functools import partial
@@ -31,7 +31,9 @@ def step_in_progress(hours):
         (0, 8 * 24, []),  # too old to matter
     ],
 )
-async def test_a_full_disk_and_a_step_that_was_never_ended(tmp_path, percent_full, hours, expected):
+async def test_a_full_disk_and_an_unfinished_mpps_need_attention(
+    tmp_path, percent_full, hours, expected
+):
     async def request(call, _):
         if call is worklist.STEPS:
             yield step_in_progress(hours)

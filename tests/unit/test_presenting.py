@@ -1,4 +1,4 @@
-"""Subtraction, shutters, overlays, palettes and presentation states, beside DCMTK where it can."""
+"""These tests cover subtraction, shutters, overlays, palettes and lookup tables."""
 
 import io
 from contextlib import suppress
@@ -20,7 +20,9 @@ from tests.support.media import Mastered, files_in
 from tests.support.presenting import VESSEL, add_overlay, area, dsa_run, reference, state_of
 
 EXPLICIT = uid.ExplicitVRLittleEndian
-SLOPE = np.add.outer(np.arange(32) * 30, np.arange(64) * 45).astype("u2")  # like itself no way up
+SLOPE = np.add.outer(np.arange(32) * 30, np.arange(64) * 45).astype(
+    "u2"
+)  # No rotation or flip leaves it unchanged.
 WHITE = {"WindowCenter": -10, "WindowWidth": 2}
 BAR_INDEXES = np.tile(np.repeat(np.arange(4, dtype="u1"), 16), (32, 1))
 CURVE = (np.sqrt(np.arange(4096) / 4095) * 4095).astype("u2").tobytes()
@@ -57,7 +59,7 @@ def test_subtraction_leaves_the_vessel_and_takes_away_the_bone(relationship):
     assert np.ptp(greys(run, frame=2, subtract=False)[0]) > 200
 
 
-def test_the_switch_starts_as_the_run_recommends():
+def test_subtraction_is_on_by_default_if_the_run_recommends_it():
     runs = [dsa_run("SUB"), dsa_run("NAT"), dsa_run(MaskFrameNumbers=9), native(RAMP)]
 
     assert [shown(each).is_subtracted for each in runs] == [True, False, None, None]
@@ -82,7 +84,7 @@ def test_the_switch_starts_as_the_run_recommends():
     ],
 )
 @pytest.mark.parametrize("center", [0, 2048])
-def test_the_operations_of_the_mask_module(mask, differences, center):
+def test_each_operation_of_the_mask_module_is_applied(mask, differences, center):
     """PS3.3 C.7.6.10.1. The window makes one grey level of each unit."""
     run = dsa_run(**mask)
     run.PixelData = np.repeat(np.array([100, 110, 140, 190], "u2"), 64 * 64).tobytes()
@@ -102,7 +104,7 @@ def test_a_mask_is_shifted_down_and_to_the_left():
     assert shown(run, frame=3).span == (2048, 2048)
 
 
-def test_shutters_of_each_shape_and_together():
+def test_shutters_of_each_shape_work_alone_and_together():
     rows, columns = np.mgrid[1:33, 1:65]
     edges = {"LeftVertical": 5, "RightVertical": 40, "UpperHorizontal": 3, "LowerHorizontal": 30}
     shapes = {f"Shutter{name}Edge": at for name, at in edges.items()}
@@ -185,7 +187,7 @@ def test_a_presentation_state_replaces_the_images_own_as_in_dcmp2pgm(values, tmp
     assert np.ptp(ours) > 200 and np.abs(ours - by_dcmtk(tmp_path, image, state=state)).max() <= 2
 
 
-def test_an_images_own_rotation_and_flip(tmp_path):
+def test_an_images_own_rotation_and_flip_are_applied(tmp_path):
     image = native(SLOPE, 12, ImageRotation=90, ImageHorizontalFlip="Y", PixelAspectRatio=[2, 1])
 
     found = shown(image)
@@ -279,14 +281,14 @@ def with_palette(image, descriptor, tables, prefix=""):
     ("bits", "kind", "scale"),
     [(8, "u1", 1), (8, "u2", 1), (8, "u2", 257), (16, "u2", 257), (16, "u2", 1), (16, "u1", 1)],
 )
-def test_palettes_whatever_their_entries_declare(bits, kind, scale):
+def test_palettes_are_read_whatever_entry_size_they_declare(bits, kind, scale):
     image = native(BAR_INDEXES + 7, PhotometricInterpretation="PALETTE COLOR")
     tables = np.array(COLOURS, kind).T * scale
 
     assert np.array_equal(greys(with_palette(image, [4, 7, bits], tables)), BARS)
 
 
-def test_a_segmented_palette_is_pydicoms():
+def test_a_segmented_palette_gives_the_same_colours_as_pydicom():
     segments = np.array([0, 2, 0, 9000, 1, 60, 65535, 0, 1, 100, 1, 193, 40000], "u2")
     image = native(RAMP, PhotometricInterpretation="PALETTE COLOR")
     with_palette(image, [256, 0, 16], [segments] * 3, "Segmented")
@@ -345,7 +347,7 @@ def test_an_empty_frame_is_black_and_a_full_one_of_one_bit_is_white():
         assert greys(native(RAMP * 0, PhotometricInterpretation=label)).max() == 0
 
 
-def test_floating_point_pixels_with_a_gap():
+def test_floating_point_pixels_with_a_gap_are_shown():
     values = RAMP.astype("f4") / 8 - 3
     values[0, 0] = np.nan
     image = native(

@@ -1,4 +1,4 @@
-"""Pruning takes what is old and over, and the blobs that nothing needs."""
+"""These tests check that pruning removes old finished prints, and blobs that nothing needs."""
 
 import time
 from contextlib import closing
@@ -20,7 +20,7 @@ from dimsehub_print.spooler import Print, Spooler
 from tests.support.auditing import details
 
 
-async def test_what_an_unhandled_event_or_a_dead_letter_leads_to_stays_however_old(tmp_path):
+async def test_blobs_of_an_unhandled_event_or_a_dead_letter_are_kept_however_old(tmp_path):
     database, blobs = SqliteTables(tmp_path / "both.db"), FolderBlobs(tmp_path)
     await database.migrate("print", service.MIGRATIONS)
     await database.migrate("events", sqlite_log.MIGRATIONS)
@@ -45,7 +45,7 @@ async def test_what_an_unhandled_event_or_a_dead_letter_leads_to_stays_however_o
     await database.close()
 
 
-async def test_only_finished_prints_and_ownerless_blobs_go(tmp_path):
+async def test_only_finished_prints_and_ownerless_blobs_are_pruned(tmp_path):
     database, blobs = SqliteTables(tmp_path / "print.db"), FolderBlobs(tmp_path)
     await database.migrate("print", service.MIGRATIONS)
     jobs = JobStore(tables.jobs, database)

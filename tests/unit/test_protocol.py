@@ -1,4 +1,4 @@
-"""The state machine, command sets and PDUs, against pynetdicom's."""
+"""These tests compare the state machine, command sets and PDUs with pynetdicom's."""
 
 import pytest
 from hypothesis import given
@@ -38,7 +38,7 @@ def next_states(action):
 
 
 @pytest.mark.parametrize("state", CONNECTED)
-def test_each_cell_of_the_state_table(state):
+def test_each_cell_of_the_state_table_agrees_with_pynetdicom(state):
     for kind in PduType:
         action = fsm.TRANSITION_TABLE[RECEIVED[kind], state.value]
         if action in ("AA-1", "AA-8"):
@@ -103,7 +103,7 @@ REQUEST = peers.association_request([(CT, [EXPLICIT, IMPLICIT])], items=[peers.w
 
 
 @given(damaged(REQUEST))
-def test_a_damaged_request_is_answered_rejected_or_aborted(data):
+def test_a_damaged_association_request_is_accepted_rejected_or_aborted(data):
     try:
         proposal = associate_pdus.decode_associate_rq(data)
     except (ProtocolViolation, AssociationRejected):

@@ -1,3 +1,5 @@
+"""This test checks that instances are prepared ahead of sending, in order and without leaks."""
+
 import asyncio
 import io
 from collections import deque
@@ -11,7 +13,7 @@ COUNT, UNREADABLE = 50, 7
 
 
 @pytest.mark.parametrize("wanted", [1, 20, COUNT])
-def test_each_comes_in_its_turn_and_the_rest_stay_waiting_with_no_file_left_open(wanted):
+def test_instances_come_in_order_and_an_early_stop_leaves_the_rest_queued_and_no_file_open(wanted):
     files, taken, waiting = [], [], deque(range(COUNT))
 
     def prepare(number):

@@ -1,4 +1,4 @@
-"""Media that others have made, and what copying and damage do to them."""
+"""These tests read media that other programs have made, also after copying and damage."""
 
 import io
 import shutil
@@ -55,7 +55,7 @@ def shape(record):
     return record.kind, record.identity, record.path, [shape(each) for each in record.children]
 
 
-def test_pydicoms_file_set(images, tmp_path):
+def test_pydicoms_file_set_is_read(images, tmp_path):
     file_set = FileSet()
     for path in write(tmp_path / "files", images):
         file_set.add(path)
@@ -67,7 +67,7 @@ def test_pydicoms_file_set(images, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["", "-bigEnd", "-implicit", "-reordered"])
-def test_directories_in_other_syntaxes_and_orders(name):
+def test_directories_in_other_syntaxes_and_orders_are_read(name):
     expected = FileSet(DIRECTORIES / "DICOMDIR")
 
     directory = Directory.decode((DIRECTORIES / f"DICOMDIR{name}").read_bytes())
@@ -86,7 +86,7 @@ def test_directories_in_other_syntaxes_and_orders(name):
 
 
 @pytest.mark.parametrize("rename", [str.lower, "{};1".format, "{}.;1".format, "{}.dcm".format])
-def test_lower_case_and_suffixes(disc, images, rename):
+def test_file_names_in_lower_case_and_with_suffixes_are_found(disc, images, rename):
     for path in [*disc.glob("IMAGES/*"), disc / "DICOMDIR"]:
         path.rename(path.with_name(rename(path.name)))
     (disc / "IMAGES").rename(disc / "images")
@@ -137,7 +137,7 @@ def test_any_damage_gives_a_directory_or_a_clear_error(original, data):
     )
 
 
-def test_a_damaged_directory_costs_no_image(disc, images):
+def test_a_damaged_directory_loses_no_image(disc, images):
     (disc / "DICOMDIR").write_bytes((disc / "DICOMDIR").read_bytes()[:700])
 
     result = scan_entries(folder_entries(disc), only="DICOMDIR")
@@ -184,7 +184,7 @@ def test_nothing_outside_the_file_set_is_read(disc, images, tmp_path):
 
 
 @pytest.mark.parametrize("options", [["--norock"], ["--norock", "-J"], ["-R", "-J"]])
-def test_xorrisos_images(disc, images, options, tmp_path):
+def test_iso_images_from_xorriso_are_read(disc, images, options, tmp_path):
     (disc / "EMPTY").touch()
     (disc / "link").symlink_to("/etc/passwd")
     tool("xorriso", "-as", "mkisofs", *options, "-o", tmp_path / "disc.iso", disc)
@@ -194,7 +194,7 @@ def test_xorrisos_images(disc, images, options, tmp_path):
     assert (found_in(result), result.problems, result.notes) == (uids(images), [], [])
 
 
-def test_an_image_that_is_cut_off_says_so(disc, tmp_path):
+def test_a_truncated_iso_image_is_reported(disc, tmp_path):
     tool("xorriso", "-as", "mkisofs", "-o", image := tmp_path / "disc.iso", disc)
     image.write_bytes(image.read_bytes()[:36000])
 
@@ -202,7 +202,7 @@ def test_an_image_that_is_cut_off_says_so(disc, tmp_path):
         of_file(image)
 
 
-def test_a_zip_with_a_top_folder_odd_names_and_one_bad_entry(disc, images, tmp_path):
+def test_a_zip_with_a_top_folder_odd_names_and_one_bad_entry_is_read(disc, images, tmp_path):
     (extra,) = write(tmp_path / "extra", [stray := instance()])
     with zipfile.ZipFile(path := tmp_path / "disc.zip", "w") as archive:
         for each in sorted(disc.rglob("*")):

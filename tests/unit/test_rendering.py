@@ -1,4 +1,4 @@
-"""Films as PDFium draws their PDFs, and as we rasterise them."""
+"""These tests check films as PDFium draws their PDFs, and as we rasterise them."""
 
 import io
 from importlib.resources import files
@@ -31,7 +31,7 @@ STANDARD_FILM = ViewingConditions(20, 300, 2000, 10)
 
 
 class Sheet:
-    """20 by 30 cm, at 10 pixels a millimetre."""
+    """This sheet is 20 by 30 cm, with 10 pixels per millimetre."""
 
     def __init__(self, layout="STANDARD\\1,1", lut=None, **values):
         chosen = {"ImageDisplayFormat": layout, "FilmSizeID": "20CMX30CM"} | values
@@ -65,7 +65,7 @@ class Sheet:
         return io.BytesIO(file.getvalue())
 
     def drawings(self):
-        """The PDF and the raster, each in grey at 2 pixels a millimetre."""
+        """Return the PDF and the raster, each in grey at 2 pixels per millimetre."""
         return rendered(self.pdf().getvalue())[..., 0], rasterise(
             self.page(), 8, in_colour=False, scale=0.2
         ).astype(int)
@@ -76,7 +76,7 @@ def flat(grey, rows=40, columns=40):
 
 
 def extent(mask):
-    """Left, top, width and height, in millimetres."""
+    """Return the left, top, width and height in millimetres."""
     rows, columns = np.nonzero(mask)
     sides = columns.min(), rows.min(), np.ptp(columns) + 1, np.ptp(rows) + 1
     return pytest.approx([side / 2 for side in sides], abs=1.1)
@@ -176,7 +176,7 @@ def test_boxes_are_numbered_along_rows_or_down_columns(layout, centres):
         ),
     ],
 )
-def test_an_image_has_the_size_that_was_asked_for(values, expected, status):
+def test_an_image_has_the_requested_size(values, expected, status):
     sheet = Sheet().put(flat(200, 200, 400), **values)
 
     assert FilmLayout(sheet.film).place(1, sheet.film.boxes[1]).status == status
@@ -228,7 +228,7 @@ def test_every_pixel_is_in_the_pdf(bits, photometric, polarity):
 
 
 def densities_on(sheet):
-    """Of each pixel of a ramp, if the page were printed on the standard's film."""
+    """Return the density of each pixel of a ramp, as printed on the standard's film."""
     (found,) = embedded_images(sheet.put(ramp(2, 256), MagnificationType="NONE").pdf())
     return STANDARD_FILM.density(found[0] / np.iinfo(found.dtype).max)
 
@@ -249,7 +249,7 @@ def test_density_range_light_and_luts_go_through_the_gsdf():
     assert len(set(densities_on(Sheet(MinDensity="5", MaxDensity="380")))) == 256  # nothing clips
 
 
-def test_border_empty_boxes_and_trim():
+def test_the_border_empty_boxes_and_trim_are_drawn():
     sheet = Sheet("STANDARD\\1,2", BorderDensity="WHITE", EmptyImageDensity="174", Trim="YES")
     sheet.put(flat(128), RequestedImageSize="100")
 
@@ -273,7 +273,7 @@ def test_annotations_are_drawn_in_their_places_and_clear_of_the_images():
         assert quarters == [True, False, False, True] and drawing[16:-16].max() == 0
 
 
-def test_a_letter_that_the_font_lacks_is_spelt_and_a_long_line_is_not_cut():
+def test_a_letter_that_the_font_lacks_is_transliterated_and_a_long_line_is_not_cut():
     def ink(*texts):
         return TextRenderer(None).line(texts, 400, 30)
 
@@ -282,7 +282,7 @@ def test_a_letter_that_the_font_lacks_is_spelt_and_a_long_line_is_not_cut():
     assert not ink("W" * 64, "", "")[:, -3:].any()
 
 
-def test_a_sites_font_is_used_and_a_file_that_is_none_is_refused(tmp_path):
+def test_a_sites_font_is_used_and_a_file_that_is_not_a_font_is_refused(tmp_path):
     bold = Path(files("font_roboto") / "files" / "Roboto-Black.ttf")
     heavy, usual = (
         TextRenderer(each).line(["Doe", "", ""], 400, 30).sum() for each in (bold, None)
@@ -322,6 +322,6 @@ def test_boxes_never_overlap_and_an_image_stays_in_its_box(kind, counts, aspect)
     st.sampled_from(sorted(ALL_VALUES)),
     st.from_regex(r"[0-9INCMXA_.+e ]{1,9}|.{1,4}", fullmatch=True),
 )
-def test_a_value_that_is_read_reads_as_itself(keyword, value):
+def test_parsing_a_parsed_value_again_does_not_change_it(keyword, value):
     if (spelt := ALL_VALUES[keyword](value)) is not None:
         assert ALL_VALUES[keyword](spelt) == spelt

@@ -1,4 +1,4 @@
-"""No command drops a repeated option or key."""
+"""These tests check that no command silently drops a repeated option or key."""
 
 import pytest
 import typer.main

@@ -1,4 +1,4 @@
-"""The emulator's HTML reports show text from peers and users as text."""
+"""This test checks that the emulator's HTML reports show text from peers and users as text."""
 
 from datetime import UTC, datetime
 

@@ -1,3 +1,5 @@
+"""These tests cover reading settings from files and variables, and the errors for mistakes."""
+
 import json
 import re
 
@@ -38,7 +40,7 @@ def test_a_file_reads_the_same_however_an_editor_saved_it(load, encoding, newlin
     assert (settings.dicom.port, settings.peers["No Name"].host) == (104, "::1")
 
 
-def test_variables_lie_over_the_file(load):
+def test_environment_variables_override_the_file(load):
     settings = load(
         EXAMPLE,
         DIMSEHUB_DICOM__PORT="11113",

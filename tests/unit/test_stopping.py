@@ -1,4 +1,4 @@
-"""A stop reaches a task whatever it is waiting for."""
+"""This test checks that cancellation reaches a task, whatever the task is waiting for."""
 
 import asyncio
 

@@ -1,4 +1,4 @@
-"""Transcoded pixels are read back by DCMTK or, for JPEG 2000, by OpenJPEG through pydicom."""
+"""These tests read transcoded pixels back with DCMTK or, for JPEG 2000, with OpenJPEG."""
 
 import io
 import struct
@@ -186,7 +186,7 @@ def test_a_decompressed_lossy_image_says_that_it_was_lossy():
     assert (back.LossyImageCompression, back.PhotometricInterpretation) == ("01", "YBR_FULL")
 
 
-def test_a_frame_may_be_padded_but_one_that_is_cut_off_is_refused_rather_than_made_up():
+def test_a_padded_frame_is_accepted_but_a_truncated_one_is_refused():
     packed = decoded(
         convert(encoded(IMAGES["12 bits"]), EXPLICIT, uid.JPEGLosslessSV1), uid.JPEGLosslessSV1
     )

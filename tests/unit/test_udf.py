@@ -1,4 +1,4 @@
-"""Reading UDF: another program's, ours, and damaged images of both."""
+"""These tests read UDF images: another program's, ours, and damaged copies of both."""
 
 import io
 from contextlib import suppress
@@ -19,7 +19,7 @@ FILES = {"DICOMDIR": b"1" * 5000, "A/B/ONE": b"2" * SECTOR, "A/Größe 山.txt":
 
 
 def without_iso_9660(image):
-    """UDF's three recognition sectors take the place of ISO 9660's descriptors."""
+    """Replace the ISO 9660 descriptors with UDF's three recognition sectors."""
     at = image.index(b"\0BEA01")
     marks = image[at : at + 3 * SECTOR].ljust(16 * SECTOR, b"\0")
     return image[: 16 * SECTOR] + marks + image[32 * SECTOR :]
@@ -94,7 +94,7 @@ def test_a_damaged_image_is_read_or_refused(changes):
         assert sum(map(len, read(bytes(image)).values())) <= 1 << 24
 
 
-def test_an_image_that_is_cut_off_is_refused():
+def test_a_truncated_image_is_refused():
     image, _ = sound_image()
 
     with pytest.raises(UnreadableMedia, match="damaged ISO image"):

@@ -1,3 +1,5 @@
+"""This test covers the plural forms in messages."""
+
 import pytest
 
 from dimsehub.util.wording import count
@@ -14,5 +16,5 @@ from dimsehub.util.wording import count
         (1200, "instance", "1,200 instances"),
     ],
 )
-def test_counting(number, noun, expected):
+def test_a_count_has_the_right_plural(number, noun, expected):
     assert count(number, noun) == expected
