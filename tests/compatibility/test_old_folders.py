@@ -45,9 +45,8 @@ def test_an_old_data_directory_gives_the_same_responses_and_its_queued_work_fini
         hub_on(tmp_path, pacs.port, {"media": {"keep_days": FOR_EVER}}) as hub,
     ):
         wait_until(lambda: len(pacs.received) >= len(known["onward"]) and not unhandled(hub.data))
-        with suppress(
-            AssertionError
-        ):  # Jobs may still be running. The next line shows any difference.
+        # Jobs may still be running. The next line shows any difference.
+        with suppress(AssertionError):
             wait_until(lambda: common(answers(hub, wanted), wanted) == wanted)
         assert common(answers(hub, wanted), wanted) == wanted
 

@@ -72,7 +72,7 @@ async def test_earlier_patients_are_found_and_earlier_dose_reports_are_read(open
         await DoseRegister(tables, blobs, None).read_earlier_reports()
 
     search = exams.handlers(tables)[STORED_EXAMS]
-    for text, expected in ("zoe mül", ["1.2"]), ("山", ["1.2"]), ("mlr", []):  # that is its sound
+    for text, expected in ("zoe mül", ["1.2"]), ("山", ["1.2"]), ("mlr", []):  # phonetic code
         assert [exam.study async for exam in search(ExamFilter(text=text))] == expected
     (row,) = await tables.read(lambda db: db.execute(doses.select()).all())
     assert (row.uid, row.share["totals"]) == (made.SOPInstanceUID, {"dap_gy_cm2": 2})

@@ -47,10 +47,10 @@ class Modality(Destination):
     It responds to reports with each status in `answers` once, and then with success.
     """
 
-    def __init__(self, title="MODALITY", takes_roles=True, answers=()):
+    def __init__(self, title="MODALITY", accepts_roles=True, answers=()):
         super().__init__(title)
         self.reports, self.answers = queue.Queue(), list(answers)
-        roles = {"scu_role": True, "scp_role": True} if takes_roles else {}
+        roles = {"scu_role": True, "scp_role": True} if accepts_roles else {}
         self.ae.add_supported_context(PUSH, [IMPLICIT, EXPLICIT, BIG_ENDIAN], **roles)
 
     def more_handlers(self):

@@ -115,7 +115,7 @@ class Provider(Destination):
 
 
 def item(step=None, **changes):
-    """Return a worklist item for today. `step` overrides attributes of its scheduled step."""
+    """Return a worklist item for today. The first argument changes its scheduled step."""
     scheduled = {
         "Modality": "XA",
         ordering.STATION: "ROOM",

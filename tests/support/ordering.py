@@ -52,7 +52,7 @@ def ask(hub, query, syntax=EXPLICIT, flags=(), calling="MODALITY"):
 
 
 def worklist(hub, step=None, flags=(), calling="MODALITY", **keys):
-    """Return the matches of a worklist query. `step` has the keys of the scheduled step."""
+    """Return a worklist query's matches. The second argument has the scheduled step's keys."""
     query = dataset(**keys | ({STEPS: [step]} if step is not None else {}))
     *pending, (final, _) = ask(hub, query, flags=flags, calling=calling)
     assert final.Status == 0, final

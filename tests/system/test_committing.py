@@ -147,25 +147,21 @@ def test_a_device_that_keeps_its_association_gets_each_report_there_exactly_once
 
 
 @pytest.mark.parametrize(
-    ("title", "syntax", "takes_roles", "more"),
+    ("title", "syntax", "accepts_roles", "more"),
     [
-        (
-            "FLC_STC_SCU",
-            IMPLICIT,
-            True,
-            {},
-        ),  # LUMINOS uses one AE title to store, and another to request.
+        # LUMINOS uses one AE title to store, and another to request.
+        ("FLC_STC_SCU", IMPLICIT, True, {}),
         ("No Name", BIG_ENDIAN, True, {}),  # Veradius
         # DUET names its MPPS instance, and proposes no roles.
         ("ADR_Commit_SCU", IMPLICIT, False, {"ReferencedPerformedProcedureStepSequence": [{}]}),
     ],
 )
 def test_a_device_that_releases_at_once_gets_its_report_on_a_new_association(
-    hub, title, syntax, takes_roles, more
+    hub, title, syntax, accepts_roles, more
 ):
     images, uids = kept(hub)
 
-    with Modality(title, takes_roles) as device:
+    with Modality(title, accepts_roles) as device:
         hub.reconfigure({"peers": device.as_peer()})
         asked = device.ask_and_leave(hub, images, syntax, "COMMIT_HERE", **more)
         report = device.report()

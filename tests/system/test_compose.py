@@ -35,9 +35,8 @@ def stage(tmp_path_factory, kafka):
             stage.launch(name)
         for name in [*ServiceName, "balancer"]:
             stage.wait_for_health(name)
-        wait_until(
-            lambda: found_by_balancer(stage) == 12
-        )  # Each gateway has 3 ports, and the worklist 2.
+        # Each gateway has 3 ports, and the worklist 2.
+        wait_until(lambda: found_by_balancer(stage) == 12)
         yield stage
 
 

@@ -296,7 +296,7 @@ def test_corrections_leave_only_the_original_and_the_current_version(hub):
     peers.keep(hub, image := instance())
 
     made = [correct(hub, image, PatientName=f"Phantom^{n}") for n in range(2)]
-    hub.clock.step(-HOUR)  # which must not put the last one first
+    hub.clock.step(-HOUR)  # This must not reorder the corrections.
     try:
         made.append(correct(hub, image, PatientName="Phantom^2"))
         assert decoded(*retrieved(hub, image), EXPLICIT).PatientName == "Phantom^2"

@@ -354,7 +354,7 @@ class Custody(RuleBasedStateMachine):
         for peer in self.peers.values():
             peer.set_up(True)
         self.clock.shift(max(self.latest_time - time.time(), 0) + 2 * DAY)
-        for _ in range(3):  # a prior takes a pass to be requested, and another to be deleted
+        for _ in range(3):  # One run requests a prior's commitment, and the next deletes it.
             for job in self.rig.call("jobs", states=["failed"]):
                 self.rig.call("retry-job", id=job.id)
             self.observe()

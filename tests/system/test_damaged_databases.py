@@ -75,7 +75,7 @@ def test_following_the_advice_keeps_the_orders_and_the_audit_trail(
     assert attention_for(hub, f"{name} tables") == [advice]
     if name == "worklist":
         assert [each.Status for each, _ in ordering.ask(hub, dataset(PatientID=""))] == [0xA700]
-    refused = hub.cli("backup", backup)  # each file that prevents a start has its own advice
+    refused = hub.cli("backup", backup)  # It must not replace the good copy.
     assert refused.returncode == 1 and advice in " ".join(refused.stderr.split())
 
     hub.gateway.stop()
@@ -88,7 +88,7 @@ def test_following_the_advice_keeps_the_orders_and_the_audit_trail(
     assert entries <= {each["id"] for each in trail(hub)}
 
 
-def test_each_file_that_stops_a_start_has_its_own_advice(start_hub):
+def test_each_file_that_prevents_a_start_has_its_own_advice(start_hub):
     hub, said = start_hub(), {}
     peers.keep(hub, instance())
     hub.gateway.stop()

@@ -183,7 +183,7 @@ def test_a_failed_job_is_kept_and_sent_again_as_each_device_does(tmp_path, devic
     assert [uids.index(each) for each in archive.uids()] == order
     asked = [i.ReferencedSOPInstanceUID for r in archive.requests for i in r.ReferencedSOPSequence]
     assert asked == (uids[::2] if device == "artis" else uids)
-    assert not run.report.passed  # the device needed its user
+    assert not run.report.passed  # An operator had to step in.
 
 
 @pytest.mark.parametrize("failing", [0, 1])

@@ -284,7 +284,7 @@ def test_with_the_destination_down_and_the_hub_killed_everything_arrives(start_h
 
 
 @pytest.mark.parametrize("reports", ["same", "new"])
-def test_the_report_is_taken_on_either_association(hub, reports):
+def test_the_report_is_accepted_on_either_association(hub, reports):
     images = study(3)
 
     with routed(

@@ -31,11 +31,8 @@ def send(hub, peer, *images, **settings):
     [
         ({"transfer_syntaxes": ["JPEG2000Lossless", JPEG, "JPEGLSLossless"]}, JPEG, EXPLICIT),
         ({"excluded_syntaxes": ["ExplicitVRLittleEndian"]}, IMPLICIT, IMPLICIT),
-        (
-            {"transfer_syntaxes": ["JPEGExtended12Bit"]},
-            EXPLICIT,
-            EXPLICIT,
-        ),  # Lossy compression is not configured.
+        # Lossy compression is not configured.
+        ({"transfer_syntaxes": ["JPEGExtended12Bit"]}, EXPLICIT, EXPLICIT),
         ({"by_class": [{"sop_classes": [CT], "transfer_syntaxes": [JPEG_LS]}]}, JPEG_LS, EXPLICIT),
         (
             {

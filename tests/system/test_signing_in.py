@@ -159,9 +159,8 @@ def test_the_openapi_description_is_valid_and_the_responses_conform_to_it(embedd
         operation = description["paths"][f"/api/v1/{route}"]["post"]
         check(question, operation["requestBody"])
         check(ask(embedded, route, **question)[0], operation["responses"]["200"])
-    for path, described in description[
-        "paths"
-    ].items():  # The request is invalid, so it changes nothing.
+    # The request is invalid, so it changes nothing.
+    for path, described in description["paths"].items():
         refusal = http.post(url + path, content="[", headers=bearing() | {"Dimsehub-Question": "["})
         assert refusal.status_code == 400, path
         check(refusal.json(), described["post"]["responses"]["default"])

@@ -137,7 +137,7 @@ def test_each_device_goes_from_its_worklist_to_a_completed_mpps(hub, name):
         peers.keep(hub, image)
         wait_until(lambda: len(ris.of(uid)) == 2)
 
-    closed.SpecificCharacterSet = "ISO_IR 100"  # which three of them leave out
+    closed.SpecificCharacterSet = "ISO_IR 100"  # Three of the devices omit it.
     assert [data for data, _ in ris.of(uid)] == [created, closed]
     found = step(hub, uid)
     assert found["findings"] == ["complete"] and found["instances"] == 1
@@ -359,7 +359,7 @@ def test_mpps_is_accepted_while_the_worklist_is_stopped_and_redis_has_lost_its_s
     (placed,) = place(hub, order())
     finished = create(hub, creation(order()))
     update(hub, finished, closing())
-    if mode == "embedded":  # where the services can only die together
+    if mode == "embedded":  # All its services are in one process.
         uid = create(hub, creation(placed))
         with hub.worklist.down():
             pass

@@ -140,7 +140,7 @@ def test_one_instance_on_two_associations_at_once_leaves_one_whole_file(hub):
     assert blobs_of(hub, image) == [encoded(image)]
 
 
-def test_different_bytes_become_current_and_the_old_ones_are_kept(hub):
+def test_different_bytes_become_the_current_version_and_the_old_one_is_kept(hub):
     first = instance(PatientName="Wrong^Name", StudyDescription="Of someone else")
     corrected = changed(first, PatientName="Right^Name", StudyDescription="")
 

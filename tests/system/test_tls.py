@@ -239,7 +239,7 @@ def test_the_devices_that_have_tls_pass_with_it(embedded, pki, tmp_path):
     for device, port in DEVICES.items():
         order = ordering.order(Modality=load_profile(device).worklist.performs[0], **today)
         ordering.place(embedded, order)
-        own = {"AccessionNumber": order["AccessionNumber"]}  # LUMINOS could take ARTIS's
+        own = {"AccessionNumber": order["AccessionNumber"]}  # Or LUMINOS may pick ARTIS's order.
         run = Run(tmp_path, device, secure, port=port, patient=own, scenario=Scenario.TLS)
         runs.append(run)
         run.profile, run.plan = with_tls(

@@ -104,7 +104,7 @@ def test_the_vendors_images_look_as_in_dcmtk(embedded, tmp_path):
         last = int(image.get("NumberOfFrames", 1))
         ours, answer = picture(embedded, image, frame=last)
         is_jpeg_2000 = image.file_meta.TransferSyntaxUID in uid.JPEG2000TransferSyntaxes
-        if not (is_jpeg_2000 or "SegmentedRedPaletteColorLookupTableData" in image):  # beyond DCMTK
+        if not (is_jpeg_2000 or "SegmentedRedPaletteColorLookupTableData" in image):  # not in DCMTK
             window = ["+Ww", *answer["window"].values()] if answer["window"] else []
             assert distance(ours, path, tmp_path, "+F", last, *window) <= 3, path.name
 

@@ -173,7 +173,7 @@ def test_a_cancel_ends_the_worklist_and_an_invalid_date_is_named_in_the_error(hu
         while statuses[-1] == 0xFF00:
             statuses.append(wire.message().command_set.Status)
         wire.send(*wire.pdus(C_FIND_RQ(), request))
-        assert wire.message().command_set.Status == 0xFF00  # and it leaves in the middle
+        assert wire.message().command_set.Status == 0xFF00  # The SCU then disconnects.
 
     assert statuses[-1] == 0xFE00 and len(statuses) < 300
     assert len(worklist(hub, PatientID=patient)) == 300

@@ -112,9 +112,8 @@ def test_endless_nesting_is_refused(wanted):
 
 
 tags = st.tuples(*[st.sampled_from([0x0008, 0x0009, 0x0028, 0x5C2E, 0x0A29])] * 2).map(
-    lambda halves: (
-        halves[0] << 16 | halves[1]
-    )  # Their bytes have a meaning in a regular expression.
+    # Their bytes have a meaning in a regular expression.
+    lambda halves: halves[0] << 16 | halves[1]
 )
 vrs = st.sampled_from([b"LO", b"UI", b"US", b"AE", b"AU", b"ZZ"])
 

@@ -20,9 +20,8 @@ from tests.support.media import Mastered, files_in
 from tests.support.presenting import VESSEL, add_overlay, area, dsa_run, reference, state_of
 
 EXPLICIT = uid.ExplicitVRLittleEndian
-SLOPE = np.add.outer(np.arange(32) * 30, np.arange(64) * 45).astype(
-    "u2"
-)  # No rotation or flip leaves it unchanged.
+# Every rotation and flip changes this image.
+SLOPE = np.add.outer(np.arange(32) * 30, np.arange(64) * 45).astype("u2")
 WHITE = {"WindowCenter": -10, "WindowWidth": 2}
 BAR_INDEXES = np.tile(np.repeat(np.arange(4, dtype="u1"), 16), (32, 1))
 CURVE = (np.sqrt(np.arange(4096) / 4095) * 4095).astype("u2").tobytes()
