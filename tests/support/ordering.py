@@ -175,9 +175,8 @@ def segment(name, **fields):
 
 def message(*segments, kind="ORM^O01", version="2.3.1", charset="", control_id=None):
     """Return an HL7 message with an MSH segment, followed by these segments."""
-    header = (
-        f"MSH|^~\\&|RIS|RAD|HUB|RAD|20260101120000||{kind}|{control_id or number()}|P|{version}"
-    )
+    control_id = control_id or number()
+    header = f"MSH|^~\\&|RIS|RAD|HUB|RAD|20260101120000||{kind}|{control_id}|P|{version}"
     if charset:
         header += f"||||||{charset}"
     return "\r".join([header, *segments]) + "\r"
