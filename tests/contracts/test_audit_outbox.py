@@ -12,7 +12,7 @@ from dimsehub.platform.adapters.folder_blobs import FolderBlobs
 from dimsehub.platform.audit import AuditedStudy, AuditEntry, Participant, acting
 from dimsehub.platform.event_log.attachments import read_attachment
 from dimsehub.platform.event_log.outbox import Outbox, outbox_table
-from tests.contracts.test_consumer import event, running
+from tests.support.counted_events import event, running
 
 TABLE = outbox_table("outbox", sa.MetaData())
 

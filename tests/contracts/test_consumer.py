@@ -1,7 +1,6 @@
 """These tests check promise 5 on both event logs: retry outages, and dead-letter bad events."""
 
 import asyncio
-from contextlib import asynccontextmanager
 from functools import partial
 
 import pytest
@@ -12,31 +11,11 @@ from dimsehub.contracts.calls.events import DEAD_LETTERS as LIST
 from dimsehub.contracts.calls.events import REPLAY, ReplayRequest
 from dimsehub.contracts.events.record import EventRecord
 from dimsehub.errors import Unavailable, UsageError
-from dimsehub.events import Event
 from dimsehub.platform.event_log import dead_letters
 from dimsehub.platform.event_log.consumer import consume, has_caught_up
 from dimsehub.platform.event_log.outbox import Outbox, outbox_table
 from dimsehub.platform.event_log.service import EventLogService
-from dimsehub.util.tasks import BackgroundTasks
-
-
-class Counted(Event):
-    topic = "counted"
-    number: int
-
-
-def event(number):
-    return Counted(correlation_id="exam", number=number)
-
-
-@asynccontextmanager
-async def running(work):
-    background = BackgroundTasks()
-    background.run("work", work)
-    try:
-        yield
-    finally:
-        await background.stop()
+from tests.support.counted_events import Counted, event, running
 
 
 async def caught_up(log):

@@ -7,7 +7,7 @@ import pytest
 import sqlalchemy as sa
 
 from dimsehub.platform.jobs.store import OPEN
-from tests.contracts.test_jobs import CALLS, SCHEMA, Replica, Scripted, metadata
+from tests.support.job_replicas import CALLS, SCHEMA, Replica, Scripted, metadata
 from tests.support.metered import Metered
 
 JOBS = SCHEMA.jobs

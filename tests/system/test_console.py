@@ -1,4 +1,4 @@
-"""The calls behind the web page, all at the console's address, in both modes."""
+"""These tests cover the console's API for exams, timelines, the overview and webhooks."""
 
 import base64
 import io
@@ -9,7 +9,7 @@ import pytest
 from standardwebhooks import Webhook, WebhookVerificationError
 
 from dimsehub.contracts.calls.catalogue import SERVICES, SERVICES_WITH_JOBS
-from tests.support import dcmtk, doses, ordering, peers
+from tests.support import console_hub, doses, ordering, peers
 from tests.support.auditing import trail
 from tests.support.calling import (
     Receiver,
@@ -23,47 +23,22 @@ from tests.support.calling import (
     press,
     trouble,
 )
-from tests.support.committing import Archive, Modality, states
-from tests.support.hubs import MORE_SERVICES, TOKEN, dimsehub
+from tests.support.committing import states
+from tests.support.console_hub import OPEN, only_in, saved
 from tests.support.instances import instance, new_uid, study, write
-from tests.support.peers import CT, EXPLICIT, FIND, IMPLICIT, Destination
-from tests.support.processes import free_port, wait_until
+from tests.support.peers import Destination
+from tests.support.processes import wait_until
 from tests.support.servers import http, unique_name
+
+# These fixtures are shared with related test modules.
+more_services = console_hub.more_services
+archive = console_hub.archive
+modality = console_hub.modality
+hub_settings = console_hub.hub_settings
+
 
 SECRET = "whsec_" + base64.b64encode(b"thirty-two bytes for a signature").decode()
 CANNOT_UNDERSTAND, PROCESSING_FAILURE = 0xC000, 0x0110
-OPEN = ["queued", "running"]
-
-
-@pytest.fixture(scope="module")
-def more_services():
-    return MORE_SERVICES
-
-
-@pytest.fixture(scope="module")
-def archive():
-    with Archive() as started:
-        yield started
-
-
-@pytest.fixture(scope="module")
-def modality():
-    with Modality() as started:
-        yield started
-
-
-@pytest.fixture(scope="module")
-def hub_settings(archive, modality):
-    return {
-        "dicom": {"allow_unknown_callers": False},
-        "peers": archive.as_peer(commitment=True) | modality.as_peer(),
-        "routes": [{"to": [archive.title], "when": {"StationName": "ROUTED"}}],
-        "jobs": {"longest_pause": 0.3},
-    }
-
-
-def only_in(mode):
-    return pytest.mark.parametrize("mode", [mode], indirect=True)
 
 
 def found(hub, **wanted):
@@ -84,15 +59,6 @@ def as_ordered(hub, count=1, **values):
     (order,) = ordering.place(hub, ordering.order(**{ordering.STATION: "MODALITY"}))
     same = ("StudyInstanceUID", "PatientID", "AccessionNumber")
     return order, study(count, **{keyword: order[keyword] for keyword in same}, **values)
-
-
-def saved(hub, name, **question):
-    """Change the peers, and wait until every process has loaded the change."""
-    before = [each.log.count("added peers loaded") for each in hub.processes]
-    view = one(hub, f"console/{name}", **question)
-    for process, count in zip(hub.processes, before, strict=True):
-        wait_until(lambda: process.log.count("added peers loaded") > count)  # noqa: B023
-    return view
 
 
 def test_one_address_reaches_every_service_with_the_callers_role_and_name(hub, tmp_path):
@@ -250,93 +216,6 @@ def test_an_incomplete_exam_is_listed_until_it_is_complete_or_dismissed(hub):
     (moment,) = moments(hub, lost["study"], "completed")
     (job,) = press(hub, moment, "Retrieve from MODALITY")
     assert (moment["tone"], job["kind"], job["subject"]) == ("bad", "retrieve", lost["study"])
-
-
-def test_a_refused_caller_becomes_a_peer_with_one_call_and_has_a_history(hub, tmp_path):
-    title, paths = unique_name(), write(tmp_path, [instance()])
-    sending = "storescu", "-R", "-aet", title, *dcmtk.to(hub), *paths
-    assert "Not Recognized" in dcmtk.run(*sending, check=False).stdout
-
-    (remedy, _) = trouble(hub, kind="caller", peer=title)["remedies"]
-    saved(hub, remedy["route"].removeprefix("console/"), **remedy["question"])
-    dcmtk.run(*sending)
-
-    assert attention(hub, peer=title) == []
-    saved(hub, "save-peer", title=title, settings={"services": ["store"]})
-    offers = [(CT, [IMPLICIT, EXPLICIT]), FIND, "1.2.840.10008.5.1.4.34.6.1"]
-    with peers.associated(hub, offers, title):
-        pass
-    wait_until(lambda: len(ask(hub, "console/past-associations", peer=title)) == 3)
-    latest, stored, refused = ask(hub, "console/past-associations", peer=title)
-    assert (refused["outcome"], refused["host"]) == ("rejected", "127.0.0.1")
-    assert (stored["outcome"], sum(stored["requests"].values())) == ("released", 1)
-    image, query, unknown = one(hub, "console/explain-association", id=latest["id"])["contexts"]
-    assert (latest["accepted"], latest["refused"]) == (1, 2)
-    assert image["sop_class"] == "CT Image Storage" and image["accepted"] in image["proposed"]
-    assert (query["accepted"], unknown["accepted"]) == (None, None)
-    assert "`services`" in query["reason"] and "not supported" in unknown["reason"]
-
-    saved(hub, "remove-peer", title=title)
-    assert dcmtk.run(*sending, check=False).returncode
-    assert f"peers.{title} added" in [r["detail"] for r in trail(hub, kinds=["settings-changed"])]
-
-
-def test_an_added_peer_is_echoed_queried_and_forwarded_to(hub):
-    pacs = Destination(unique_name(), accepts=[(CT, [EXPLICIT]), (peers.VERIFICATION, [IMPLICIT])])
-    saved(hub, "save-peer", title=pacs.title, settings=pacs.as_peer()[pacs.title], forward=True)
-    saved(hub, "save-peer", title=hub.title, settings={"host": hub.host, "port": hub.port})
-    assert str(pacs.port) in post(hub, "console/echo", title=pacs.title).json()["error"]
-
-    with pacs:
-        assert one(hub, "console/echo", title=pacs.title)["seconds"] > 0
-        remote = {"DIMSEHUB_URL": hub.console.url, "DIMSEHUB_TOKEN": TOKEN}
-        assert dimsehub("echo", pacs.title, **remote).returncode == 0
-        peers.keep(hub, image := instance())
-        wait_until(lambda: states(hub, image) == {pacs.title: "sent"})
-        wait_until(lambda: not ask(hub, "storage/jobs", queue=pacs.title, states=OPEN))
-    saved(hub, "remove-peer", title=pacs.title)
-
-    keys = {"PatientID": image.PatientID, "StudyInstanceUID": ""}
-    match = one(hub, "console/remote-find", title=hub.title, keys=keys)
-    assert match["attributes"]["StudyInstanceUID"] == image.StudyInstanceUID
-    assert "Nonsense" in complaint(
-        hub, "console/remote-find", title=hub.title, keys={"Nonsense": ""}
-    )
-    past = ask(hub, "console/past-associations", peer=pacs.title)
-    assert {(each["outcome"], each["is_incoming"]) for each in past} == {
-        ("failed", False),
-        ("accepted", False),
-    }
-
-
-@only_in("embedded")
-def test_peers_from_the_settings_file_are_read_only_and_invalid_settings_change_nothing(hub):
-    title, before = unique_name(), ask(hub, "console/peers")
-    wrong = [
-        ("save-peer", {"title": "ARCHIVE"}, "settings file"),
-        ("remove-peer", {"title": "ARCHIVE"}, "settings file"),
-        ("remove-peer", {"title": title}, "no peer"),
-        ("save-peer", {"title": "a\\b"}, "AE title"),
-        ("save-peer", {"title": title, "settings": {"hots": "pacs"}}, "host"),
-        ("save-peer", {"title": title, "settings": {"host": "pacs", "port": 0}}, "port"),
-        ("save-peer", {"title": title, "settings": {"commit_after": "NOBODY"}}, "NOBODY"),
-        ("save-peer", {"title": title, "forward": True}, "a host and a port"),
-        ("echo", {"title": title}, "no address"),
-    ]
-    for name, question, cause in wrong:
-        assert cause in complaint(hub, f"console/{name}", **question)
-
-    assert ask(hub, "console/peers") == before
-    (fixed,) = (each for each in before if each["title"] == "ARCHIVE")
-    assert (fixed["is_editable"], fixed["settings"]["commitment"]) == (False, True)
-
-    saved(hub, "save-peer", title=title)
-    hub.reconfigure({"peers": {title: {"host": "127.0.0.1", "port": free_port()}}})
-    twins = [each for each in ask(hub, "console/peers") if each["title"] == title]
-    assert {(each["is_editable"], "settings file" in each["trouble"]) for each in twins} == {
-        (True, True),
-        (False, False),
-    }
 
 
 @only_in("embedded")

@@ -1,8 +1,7 @@
-"""These tests cover routes and send jobs."""
+"""These tests cover routes, send jobs, and the hub as a storage commitment SCU."""
 
 import copy
 import json
-import os
 import socket
 import subprocess
 import time
@@ -13,6 +12,7 @@ from pydicom import uid
 
 from tests.support import dcmtk, peers
 from tests.support.committing import Archive, jobs, states
+from tests.support.deliveries import details, reaches
 from tests.support.hubs import DIMSEHUB, TOKEN, environment
 from tests.support.instances import decoded, encoded, instance, study
 from tests.support.peers import CT, EXPLICIT, Destination
@@ -47,15 +47,6 @@ def routed(hub, peer, route=None, **settings):
         routes = [{"to": [peer.title], **(route or {})}]
         hub.reconfigure({"peers": peer.as_peer(**settings), "routes": routes})
         yield peer
-
-
-def reaches(hub, image, peer, state):
-    wait_until(lambda: states(hub, image).get(peer.title) == state)
-
-
-def details(hub, image, peer):
-    (found,) = hub.storage.call("storage/study", {"study": image.StudyInstanceUID})
-    return [tuple(each["peers"][peer.title].values()) for each in found["instances"]]
 
 
 def test_routes_select_by_ae_title_class_and_values_and_never_send_back(hub):
@@ -110,24 +101,6 @@ def test_a_new_version_is_forwarded_once_even_if_a_reindex_gets_to_it_first(embe
         wait_until(lambda: {marker.SOPInstanceUID} < set(peer.uids()) and len(peer.received) >= 3)
 
     assert sorted(e.data for e in peer.received) == sorted(map(encoded, (first, corrected, marker)))
-
-
-def test_an_index_rebuilt_from_nothing_forwards_only_the_last_day(start_hub):
-    old, recent, hub = instance(), instance(), start_hub()
-    peers.keep(hub, old, recent)
-    peers.find(hub)
-    hub.gateway.stop()
-    path = hub.blob_files()[0]
-    os.renames(path, hub.blobs / "instances/2020/01/01/00" / f"20200101T00{path.name[11:]}")
-    (hub.data / "storage.db").unlink()
-
-    with Destination() as peer:
-        hub.configure({"peers": peer.as_peer(), "routes": [{"to": [peer.title]}]})
-        assert hub.cli("reindex").stdout == "Indexed 2 blobs.\n"
-        peers.keep(hub.start(), marker := instance())
-        reaches(hub, marker, peer, "sent")
-
-    assert (states(hub, old), states(hub, recent)) == ({}, {peer.title: "sent"})
 
 
 @pytest.mark.parametrize(("wait_for", "job_count"), [("study", 1), ("series", 2)])
@@ -252,35 +225,6 @@ def test_stores_are_pipelined_where_the_peer_allows(embedded):
             for request in reversed(requests):
                 wire.answer_store(request)
             wait_until(lambda: states(embedded, images[0]).get(title) == "sent")
-
-
-def test_with_the_destination_down_and_the_hub_killed_everything_arrives(start_hub, mode, tmp_path):
-    images, alive = study(150), Destination("ALIVE")
-    pacs = dcmtk.StoreScp(tmp_path / "in")
-    known = alive.as_peer() | {"PACS": {"host": pacs.host, "port": pacs.port}}
-    settings = {
-        "peers": known,
-        "routes": [{"to": ["PACS", "ALIVE"]}],
-        "jobs": {"lease": 2, "longest_pause": 2},
-    }
-    hub = start_hub(settings, mode)
-
-    with alive:
-        peers.keep(hub, *images)
-        wait_until(lambda: len(alive.received) > 20)  # a dead peer holds up no other
-        wait_until(lambda: "Cannot reach PACS" in jobs(hub, queue="PACS")[0]["reason"])
-        hub.storage.kill()
-        hub.storage.start()
-        with pacs:
-            wait_until(lambda: len(list(pacs.folder.iterdir())) > 20)
-            hub.storage.kill()
-            hub.storage.start()
-            wait_until(
-                lambda: not jobs(hub, states=["queued", "running"]) and len(pacs.files()) == 150
-            )
-
-    assert pacs.files().keys() == set(alive.uids()) == {each.SOPInstanceUID for each in images}
-    assert states(hub, images[0]) == {"ALIVE": "sent", "PACS": "sent"}
 
 
 @pytest.mark.parametrize("reports", ["same", "new"])

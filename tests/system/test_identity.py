@@ -7,24 +7,17 @@ import pytest
 
 from tests.support import ordering, peers
 from tests.support.calling import complaint, one, post
-from tests.support.instances import decoded, instance, study
+from tests.support.instances import decoded, study
 from tests.support.ordering import number
+from tests.support.patient_identity import ANN, BO, owner, send_adt, stored
 from tests.support.peers import EXPLICIT
 from tests.support.processes import free_port, wait_until
-
-ANN, BO = ("Ash^Ann", "19500101"), ("Birch^Bo", "19900909")
 
 
 @pytest.fixture(scope="module")
 def hub(start_shared_hub, mode):
     settings = {"hl7": {"port": free_port()}, "peers": {"CT_NORTH": {"issuer": "NORTH"}}}
     return start_shared_hub(settings, mode, ["worklist", "console"])
-
-
-def stored(hub, person=ANN, calling="MODALITY", **values):
-    image = instance(PatientName=person[0], PatientBirthDate=person[1], **values)
-    peers.keep(hub, image, calling=calling)
-    return image
 
 
 def ordered_exam(hub, person=ANN):
@@ -36,29 +29,11 @@ def ordered_exam(hub, person=ANN):
     )
 
 
-def send_adt(hub, pid_3, person, mrg_1=None):
-    event = "A40" if mrg_1 else "A08"
-    segments = [
-        f"EVN|{event}",
-        f"PID|||{pid_3}||{person[0]}||{person[1]}",
-        *[f"MRG|{mrg_1}"] * bool(mrg_1),
-    ]
-    acknowledgement = ordering.send_hl7(hub, ordering.message(*segments, kind=f"ADT^{event}"))
-    assert acknowledgement.msa.msa_1.value == "AA"
-
-
 def wait_for_adt(hub):
     """Wait for earlier ADT messages, by sending one more. They are applied in order."""
     marker = stored(hub)
     send_adt(hub, marker.PatientID, ("Marker", ANN[1]))
     wait_until(lambda: owner(hub, marker)[1] == "Marker")
-
-
-def owner(hub, image):
-    (found,) = peers.find(
-        hub, StudyInstanceUID=image.StudyInstanceUID, PatientID="", PatientName=""
-    )
-    return found.PatientID, str(found.PatientName)
 
 
 def owner_of_order(hub, image):

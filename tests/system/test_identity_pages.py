@@ -7,9 +7,9 @@ from tests.support import peers
 from tests.support.browsing import Visitor, chromium
 from tests.support.hubs import TOKEN
 from tests.support.instances import instance
+from tests.support.patient_identity import BO, owner, send_adt, stored
 from tests.support.peers import Destination
 from tests.support.processes import free_port, wait_until
-from tests.system.test_identity import BO, owner, send_adt, stored
 
 pytestmark = pytest.mark.browser
 

@@ -4,95 +4,32 @@ import csv
 import io
 import json
 import re
-import signal
-import sys
 import zipfile
-from types import SimpleNamespace
 
-import numpy as np
 import pydicom
 import pypdfium2
 import pytest
 from playwright.sync_api import expect
-from pydicom import uid
 from pynetdicom.sop_class import Verification
 
-from tests.support import dcmtk
-from tests.support.browsing import Visitor, chromium
-from tests.support.hubs import TOKEN, dimsehub, environment
-from tests.support.instances import dataset, instance, study, write
+from tests.support import dcmtk, demo_hub
+from tests.support.browsing import Visitor
+from tests.support.demo_hub import PAGES
+from tests.support.instances import instance, study, write
 from tests.support.peers import Destination
-from tests.support.presenting import dsa_run, state_of
-from tests.support.processes import Process, free_port, wait_until
+from tests.support.processes import wait_until
 from tests.support.servers import Orthanc
+
+# These fixtures are shared with related test modules.
+browser = demo_hub.browser
+demo = demo_hub.demo
+tab = demo_hub.tab
+admin = demo_hub.admin
+stored = demo_hub.stored
+
 
 MARKUP = "<img src onerror><b>Bold</b>^<script>f()</script>"
 SHOWN_MARKUP = MARKUP.replace("^", ", ")
-PAGES = {
-    "Overview": "Nothing needs attention.",
-    "Exams": "There are no exams yet.",
-    "Worklist": "No order matches.",
-    "HL7": "No message matches.",
-    "Queues": "There are no queues yet.",
-    "Films": "Nothing has been printed.",
-    "Media": "There are no discs or downloads yet.",
-    "Dose": "No dose report",
-    "Peers": "There are no peers yet.",
-    "Audit": "login",
-}
-GREY_AT = """(canvas, across) => canvas.getContext("2d").getImageData(
-    canvas.width / 2 + across * Math.min(canvas.width, canvas.height), canvas.height / 2, 1, 1
-).data[0]"""
-
-
-@pytest.fixture(scope="module")
-def browser():
-    with chromium() as started:
-        yield started
-
-
-@pytest.fixture(scope="module")
-def demo(tmp_path_factory):
-    data = tmp_path_factory.mktemp("demo") / "data"
-    command, log = [sys.executable, "-m", "dimsehub_cli.demo", data], data.with_name("log")
-    process = Process(command, log, lambda: "Try, in" in log.read_text(), env=environment())
-    with process:
-        yield SimpleNamespace(
-            data=data,
-            link=re.search(r"http\S+/sign-in\S+", process.log)[0],
-            title="DIMSEHUB",
-            host="127.0.0.1",
-            port=re.search(r"running as \S+:(\d+)", process.log)[1],
-            cli=lambda *arguments: dimsehub(*arguments, DIMSEHUB_DATA=str(data)).stdout,
-        )
-        process.popen.send_signal(signal.SIGTERM)
-        assert process.popen.wait(60) == 0
-    assert not (data / "hub.json").exists()
-
-
-@pytest.fixture(scope="module")
-def tab(browser, demo):
-    with Visitor(browser, demo.link.partition("sign-in")[0]) as visitor:
-        visitor.page.goto(demo.link)
-        yield visitor
-
-
-@pytest.fixture
-def admin(tab):
-    tab.page.goto(tab.url)
-    tab.sees("Needs attention")
-    yield tab
-    assert not tab.faults
-
-
-@pytest.fixture
-def stored(demo, tmp_path):
-    def store(instances):
-        dcmtk.storescu(demo, write(tmp_path / "sent", instances))
-        assert dcmtk.findscu(demo, "STUDY", StudyInstanceUID=instances[0].StudyInstanceUID)
-        return instances[0]
-
-    return store
 
 
 def add_peer(admin, peer, more=None):
@@ -101,36 +38,6 @@ def add_peer(admin, peer, more=None):
     admin.fill({"AE title": peer.title, "Host": peer.host, "Port": peer.port} | (more or {}))
     admin.press("Save")
     admin.sees(f"{peer.title} is saved")
-
-
-def test_an_empty_hub_says_so_on_every_page_and_accepts_a_token(browser, start_hub):
-    with Visitor(browser, start_hub().console.url, color_scheme="dark") as visitor:
-        visitor.page.goto(f"{visitor.url}/sign-in?code=stale")
-        visitor.sees("That link has expired")
-        visitor.sign_in("wrong")
-        visitor.sees("This token is invalid or has been revoked.")
-        visitor.look("sign-in")
-
-        visitor.sign_in(TOKEN)
-        for name, said in PAGES.items():
-            visitor.open(name)
-            visitor.sees(said)
-            visitor.look(f"empty-{name}")
-        for address in ("exam?study=1.2.3", "viewer?study=1.2.3", "remote", "peer?title=X", "x"):
-            visitor.page.goto(f"{visitor.url}/#/{address}")
-            visitor.sees(re.compile("no record|no images|No peer has|Page not found"))
-
-        def background():
-            return visitor.page.evaluate("getComputedStyle(document.body).backgroundColor")
-
-        dark = background()
-        visitor.press("Switch theme", visitor.page)
-        visitor.page.reload()
-        visitor.sees("Page not found")
-        assert int(re.search(r"\d+", dark)[0]) < 50 < 200 < int(re.search(r"\d+", background())[0])
-
-        visitor.press("Sign out", visitor.page)
-        visitor.sees("Sign in to dimsehub")
 
 
 def test_the_demo_plays_five_whole_exams_and_the_keyboard_reaches_a_timeline(admin, demo):
@@ -312,106 +219,6 @@ def test_the_api_reference_is_linked_and_needs_no_token(browser, admin):
         stranger.look("api-operation")
 
 
-def test_the_viewer_scrolls_windows_zooms_and_plays(admin, stored):
-    def halves(*pairs):
-        return np.array([[[a] * 32 + [b] * 32] * 64 for a, b in pairs], "<u2").tobytes()
-
-    shown = {"PhotometricInterpretation": "MONOCHROME1", "WindowCenter": 0, "WindowWidth": 256}
-    slices = study(3, side=64, RescaleSlope=2, RescaleIntercept=-128, **shown)
-    slices[0].PixelData, slices[1].PixelData = halves((0, 100)), halves((25, 100))
-    slices[2].PixelData, slices[2].NumberOfFrames = halves((50, 0), (75, 0), (100, 0)), 3
-    admin.open_exam(stored(slices).PatientID)
-    admin.follow("View")
-    admin.sees("Not for diagnosis")
-    screen = admin.page.get_by_role("img", name="The image")
-
-    def shows(grey, across=-0.25):
-        """PS3.3 C.11.2.1.2 makes this window the identity, and MONOCHROME1 inverts it."""
-        wait_until(lambda: screen.evaluate(GREY_AT, across) == grey)
-
-    shows(255)
-    shows(55, across=0.25)
-    screen.press("ArrowDown")
-    shows(205)
-    admin.fill({"Center": 50})
-    admin.page.keyboard.press("Tab")
-    shows(255)
-    screen.hover()
-    admin.page.mouse.down()
-    admin.page.mouse.move(900, 100)
-    admin.page.mouse.up()
-    expect(admin.top.get_by_label("Width")).not_to_have_value("256")
-    admin.press("Reset")
-    shows(205)
-    for _ in range(4):
-        screen.press("-")
-    shows(0)
-    shows(205, across=-0.1)
-    screen.press("0")
-
-    screen.press("ArrowDown")
-    admin.sees("Frame 1 of 3")
-    shows(155)
-    screen.press(" ")
-    shows(55)
-    shows(155)
-    admin.press("Pause")
-
-
-def test_the_viewer_switches_subtraction_shutters_and_presentation_states(admin, stored):
-    run = dsa_run()
-    run.update(
-        {
-            "ShutterShape": "CIRCULAR",
-            "CenterOfCircularShutter": [32, 32],
-            "RadiusOfCircularShutter": 24,
-        }
-    )
-    run.ReferencedImageSequence = [dataset(ReferencedFrameNumber=n) for n in range(201)]
-    admin.open_exam(stored([run, state_of(run, PresentationLUTShape="INVERSE")]).PatientID)
-    admin.follow("View")
-    screen = admin.page.get_by_role("img", name="The image")
-
-    def shows(grey, across=-0.25):
-        wait_until(lambda: screen.evaluate(GREY_AT, across) == grey)
-
-    shows(2)  # the state inverts 4064 of 4095
-    admin.top.get_by_label("Presentation state").select_option(label="As stored")
-    shows(128)
-    shows(0, across=-0.45)
-    admin.top.get_by_label("Overlays").uncheck()
-    shows(128, across=-0.45)
-    admin.look("subtraction")
-    admin.top.get_by_label("Subtract").uncheck()
-    shows(255)
-    admin.press("Header")
-    admin.top.get_by_text("Referenced Image Sequence").click()
-    admin.press("More items")
-    admin.sees("Item 201")
-
-
-def test_the_viewer_shows_a_run_a_report_a_header_and_a_pdf(admin, stored):
-    admin.open_exam("Phantom^Ada")
-    admin.follow("View")
-    admin.press("Header")
-    admin.sees("Photometric Interpretation")
-    admin.look("viewer")
-    admin.top.get_by_role("button", name=re.compile("^SR")).first.click()
-    admin.sees(re.compile("Dose Area Product Total: [\\d.]+"))
-    admin.look("report")
-
-    (document := pypdfium2.PdfDocument.new()).new_page(100, 100)
-    document.save(saved := io.BytesIO())
-    no_image = dict.fromkeys(("Rows", "Columns", "PixelData"))
-    made = instance(SOPClassUID=uid.EncapsulatedPDFStorage, Modality="DOC", **no_image)
-    made.EncapsulatedDocument = saved.getvalue()
-    admin.open_exam(stored([made]).PatientID)
-    admin.follow("View")
-    address = admin.page.get_by_title("PDF").get_attribute("src")
-    assert admin.page.request.get(admin.url + address).body().startswith(saved.getvalue())
-    admin.look("pdf")
-
-
 def test_orders_are_added_edited_imported_and_cancelled(admin, demo, tmp_path):
     def as_a_device_sees():
         keys = ["-k", "PatientID=WL*", "-k", "PatientName"]
@@ -495,34 +302,6 @@ def test_a_study_is_found_in_orthanc_and_retrieved(admin, demo, tmp_path):
         admin.look("remote")
         admin.press("Retrieve")
         admin.sees("Received 2 instances")
-
-
-def test_a_refused_caller_becomes_a_peer_in_one_dialog(browser, start_hub):
-    hub = start_hub({"dicom": {"host": "127.0.0.1", "allow_unknown_callers": False}})
-
-    def echo():
-        return dcmtk.run("echoscu", "-aet", "NEW_CT", *dcmtk.to(hub), check=False).returncode
-
-    with Visitor(browser, hub.console.url) as admin:
-        assert echo() != 0
-        admin.sign_in(TOKEN)
-        admin.press("Add as a peer", admin.row("NEW_CT was refused"))
-        admin.sees("Nothing needs attention.")
-        assert echo() == 0
-
-        admin.open("Peers")
-        admin.follow("NEW_CT")
-        admin.sees("rejected")
-        admin.press("Contexts", admin.row("released"))
-        admin.sees("Verification")
-        admin.look("contexts")
-        admin.press("Close")
-        admin.press("Edit")
-        admin.top.get_by_text("More settings").click()
-        admin.fill({"Port": free_port(), "As JSON": '{"servces": []}'})
-        admin.press("Save")
-        expect(admin.top.get_by_role("alert")).to_contain_text("services")
-        admin.look("peer-dialog")
 
 
 def test_a_uid_conflict_shows_both_patients_and_is_resolved(admin, stored):

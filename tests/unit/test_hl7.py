@@ -10,40 +10,14 @@ from hypothesis import strategies as st
 from dimsehub_worklist.hl7v2.messages import Message, build_ack, encode_field
 from dimsehub_worklist.hl7v2.order_mapping import read_orders
 from dimsehub_worklist.orders.drafts import Intent, InvalidOrder
+from tests.support.hl7_samples import ORM, PID, code
+from tests.support.order_files import read
 from tests.support.ordering import DATE, STATION, STEP_ID, TIME, message, orm, segment
-from tests.unit.test_order_files import read
-
-PID = segment("PID", f3="P1^^^HOSP^MR~X9^^^OLD", f5="Doe^Jane^Q^Jr^Dr", f7="19700203", f8="F")
-PV1 = segment("PV1", f2="I", f3="ICU^4^B", f8="7^Ref^Rita", f15="A0~B6", f19="V1^^^HOSP")
-ORC = segment("ORC", f1="NW", f2="PL1^HIS", f3="FL1^RIS", f5="SC", f7="1^^^202601021015^^S")
-OBR = {"f4": "P1^Chest^L^X1^Chest PA^99RIS", "f13": "Pacemaker", "f16": "8^Req^Ray", "f18": "A1"}
-OBR |= {"f19": "RP1", "f20": "S1", "f24": "CR", "f31": "^Cough", "f34": "9&Tech&Tom"}
-OBR |= {"f44": "71045^XR chest^C4"}
-ORM = message(
-    *(
-        PID,
-        PV1,
-        "AL1|1||^Iodine",
-        "AL1|2||LATEX",
-        ORC,
-        segment("OBR", **OBR),
-        "NTE|1||One\\.br\\two",
-    ),
-    *(
-        "OBX|1|NM|29463-7^^LN||154|lb",
-        "OBX|2|NM|^Body Height||172|cm",
-        "ZDS|1.2.3^^Application^DICOM",
-    ),
-)
 
 
 def drafts(text, encoding="utf_8", **options):
     batches = read_orders(Message.read(text.encode(encoding), **options))
     return [draft.attributes for batch in batches for draft in batch.drafts]
-
-
-def code(value, scheme, meaning):
-    return {"CodeValue": value, "CodingSchemeDesignator": scheme, "CodeMeaning": meaning}
 
 
 def test_an_orm_is_mapped_to_dicom_attributes():

@@ -2,6 +2,7 @@
 
 import time
 import tomllib
+from pathlib import Path
 
 import pytest
 from hl7apy.parser import parse_message
@@ -17,9 +18,10 @@ from dimsehub_worklist.hl7v2.adt import read_adt
 from dimsehub_worklist.hl7v2.messages import Message
 from dimsehub_worklist.hl7v2.order_mapping import read_orders
 from dimsehub_worklist.orders.drafts import ErrorCode, InvalidOrder
+from tests.support.hl7_samples import ORM, code
 from tests.support.ordering import DATE, STATION, TIME, message, orm, segment
-from tests.unit.test_docs import DOCS
-from tests.unit.test_hl7 import ORM, code
+
+DOCS = Path(__file__).parents[2] / "docs"
 
 COMMENTS = "RequestedProcedureComments"
 LINE_ENDS = st.sampled_from(["\r", "\n", "\r\n", "\n\r", "\r\r\n", "\n\n"])

@@ -11,25 +11,16 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dimsehub.contracts.calls.worklist import ImportOrdersRequest, OrderFile
-from dimsehub_worklist.files.formats import read_files
 from dimsehub_worklist.orders.drafts import InvalidOrder
 from tests.support import dcmtk
 from tests.support.instances import instance, write
+from tests.support.order_files import read
 from tests.support.ordering import DATE, STEPS, TIME, write_worklist_file
 
 HEADER = f"PatientID,PatientName,PatientBirthDate,PatientSex,Modality,{DATE},{TIME},PatientWeight"
 ROW = "007,Müller^Hélène,19700203,F,CT,20260425,083000,72.5"
 CLEAN = f"{HEADER}\n{ROW}\n"
 ORDER = dict(zip(HEADER.split(","), ROW.split(","), strict=True))
-
-
-def read(content, name="orders", **options):
-    content = content.encode() if isinstance(content, str) else content
-    batches, _ = read_files(
-        ImportOrdersRequest(files=[OrderFile(name=name, content=content)], **options)
-    )
-    return [{k: v for k, v in d.attributes.items() if v} for batch in batches for d in batch.drafts]
 
 
 def column(keyword, *cells, encoding="utf_8", **options):

@@ -1,0 +1,24 @@
+"""This module makes conflicting instances, and retrieves what a hub holds of an instance."""
+
+import copy
+
+from tests.support import peers
+from tests.support.instances import instance
+
+
+def changed(image, **values):
+    """Return a copy of the image with other attribute values."""
+    other = copy.deepcopy(image)
+    other.update(values)
+    return other
+
+
+def rival_of(image, **values):
+    """Return another patient's image with the same SOP Instance UID."""
+    return instance(SOPInstanceUID=image.SOPInstanceUID, PatientName="Phantom^Other", **values)
+
+
+def retrieved(hub, image):
+    """Return the data sets that a C-GET of the image's study delivers."""
+    _, received = peers.get(hub, StudyInstanceUID=image.StudyInstanceUID)
+    return [each.data for each in received]
