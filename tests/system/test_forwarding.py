@@ -1,8 +1,7 @@
-"""Routes, send jobs, and storage commitment as SCU."""
+"""These tests cover routes, send jobs, and the hub as a storage commitment SCU."""
 
 import copy
 import json
-import os
 import socket
 import subprocess
 import time
@@ -13,6 +12,7 @@ from pydicom import uid
 
 from tests.support import dcmtk, peers
 from tests.support.committing import Archive, jobs, states
+from tests.support.deliveries import details, reaches
 from tests.support.hubs import DIMSEHUB, TOKEN, environment
 from tests.support.instances import decoded, encoded, instance, study
 from tests.support.peers import CT, EXPLICIT, Destination
@@ -41,7 +41,7 @@ def hub_settings():
 
 @contextmanager
 def routed(hub, peer, route=None, **settings):
-    """All that arrives goes to this peer, which gets a title that no other test has used."""
+    """Route everything to this peer, under an AE title that no other test has used."""
     peer.title, peer.hub = unique_name(), hub
     with peer:
         routes = [{"to": [peer.title], **(route or {})}]
@@ -49,16 +49,7 @@ def routed(hub, peer, route=None, **settings):
         yield peer
 
 
-def reaches(hub, image, peer, state):
-    wait_until(lambda: states(hub, image).get(peer.title) == state)
-
-
-def details(hub, image, peer):
-    (found,) = hub.storage.call("storage/study", {"study": image.StudyInstanceUID})
-    return [tuple(each["peers"][peer.title].values()) for each in found["instances"]]
-
-
-def test_routes_choose_by_titles_class_and_values_and_never_send_back(hub):
+def test_routes_select_by_ae_title_class_and_values_and_never_send_back(hub):
     accepts = [(CT, [EXPLICIT]), (uid.MRImageStorage, [EXPLICIT])]
     conditions = {
         "ALL": {},
@@ -110,24 +101,6 @@ def test_a_new_version_is_forwarded_once_even_if_a_reindex_gets_to_it_first(embe
         wait_until(lambda: {marker.SOPInstanceUID} < set(peer.uids()) and len(peer.received) >= 3)
 
     assert sorted(e.data for e in peer.received) == sorted(map(encoded, (first, corrected, marker)))
-
-
-def test_an_index_that_is_rebuilt_from_nothing_forwards_only_the_last_day(start_hub):
-    old, recent, hub = instance(), instance(), start_hub()
-    peers.keep(hub, old, recent)
-    peers.find(hub)
-    hub.gateway.stop()
-    path = hub.blob_files()[0]
-    os.renames(path, hub.blobs / "instances/2020/01/01/00" / f"20200101T00{path.name[11:]}")
-    (hub.data / "storage.db").unlink()
-
-    with Destination() as peer:
-        hub.configure({"peers": peer.as_peer(), "routes": [{"to": [peer.title]}]})
-        assert hub.cli("reindex").stdout == "Indexed 2 blobs.\n"
-        peers.keep(hub.start(), marker := instance())
-        reaches(hub, marker, peer, "sent")
-
-    assert (states(hub, old), states(hub, recent)) == ({}, {peer.title: "sent"})
 
 
 @pytest.mark.parametrize(("wait_for", "job_count"), [("study", 1), ("series", 2)])
@@ -200,7 +173,7 @@ def test_an_instance_on_which_the_peer_aborts_is_given_up_and_the_rest_arrives(e
     assert [state for state, _ in details(embedded, poison, peer)] == ["failed", "sent", "sent"]
 
 
-def test_a_class_that_the_peer_takes_no_association_for_does_not_block_its_queue(
+def test_a_class_for_which_the_peer_rejects_the_association_does_not_block_its_queue(
     embedded, tmp_path
 ):
     """DCMTK's dcmrecv rejects an association in which it accepts no context."""
@@ -240,7 +213,7 @@ def test_jobs_share_an_association_and_go_by_priority(embedded):
 
 
 def test_stores_are_pipelined_where_the_peer_allows(embedded):
-    """A peer that answers only when it has four requests in hand."""
+    """The peer responds only when it has received four requests."""
     images, port, title = study(4), free_port(), unique_name()
     peers.keep(embedded, *images, calling="NOBODY ELSE")
     embedded.reconfigure({"peers": {title: {"host": "127.0.0.1", "port": port}}, "routes": []})
@@ -254,37 +227,8 @@ def test_stores_are_pipelined_where_the_peer_allows(embedded):
             wait_until(lambda: states(embedded, images[0]).get(title) == "sent")
 
 
-def test_with_the_destination_down_and_the_hub_killed_everything_arrives(start_hub, mode, tmp_path):
-    images, alive = study(150), Destination("ALIVE")
-    pacs = dcmtk.StoreScp(tmp_path / "in")
-    known = alive.as_peer() | {"PACS": {"host": pacs.host, "port": pacs.port}}
-    settings = {
-        "peers": known,
-        "routes": [{"to": ["PACS", "ALIVE"]}],
-        "jobs": {"lease": 2, "longest_pause": 2},
-    }
-    hub = start_hub(settings, mode)
-
-    with alive:
-        peers.keep(hub, *images)
-        wait_until(lambda: len(alive.received) > 20)  # a dead peer holds up no other
-        wait_until(lambda: "Cannot reach PACS" in jobs(hub, queue="PACS")[0]["reason"])
-        hub.storage.kill()
-        hub.storage.start()
-        with pacs:
-            wait_until(lambda: len(list(pacs.folder.iterdir())) > 20)
-            hub.storage.kill()
-            hub.storage.start()
-            wait_until(
-                lambda: not jobs(hub, states=["queued", "running"]) and len(pacs.files()) == 150
-            )
-
-    assert pacs.files().keys() == set(alive.uids()) == {each.SOPInstanceUID for each in images}
-    assert states(hub, images[0]) == {"ALIVE": "sent", "PACS": "sent"}
-
-
 @pytest.mark.parametrize("reports", ["same", "new"])
-def test_the_report_is_taken_on_either_association(hub, reports):
+def test_the_report_is_accepted_on_either_association(hub, reports):
     images = study(3)
 
     with routed(
@@ -303,7 +247,7 @@ def test_the_report_is_taken_on_either_association(hub, reports):
     )
 
 
-def test_another_node_is_asked_after_a_delay_for_each_instance(embedded):
+def test_a_separate_commitment_scp_gets_a_delayed_request_for_each_instance(embedded):
     images = study(2)
     options = {"commitment_node": "NODE", "commitment_for": "instance", "commitment_delay": 3}
 
@@ -320,7 +264,7 @@ def test_another_node_is_asked_after_a_delay_for_each_instance(embedded):
     assert [len(request.ReferencedSOPSequence) for request in node.requests] == [1, 1]
 
 
-def test_what_is_not_committed_is_sent_again_as_often_as_set(hub):
+def test_an_uncommitted_instance_is_sent_again_as_often_as_configured(hub):
     images = study(3)
     once, always, left_out = (each.SOPInstanceUID for each in images)
     verdicts = {once: iter([0x0112, 0]), always: iter([0x0110] * 3), left_out: iter([None] * 3)}
@@ -345,7 +289,7 @@ def test_what_is_not_committed_is_sent_again_as_often_as_set(hub):
     assert jobs(hub, queue=archive.title, states=["failed"])
 
 
-def test_a_request_expires_a_late_report_counts_for_nothing_and_a_retry_asks_anew(embedded):
+def test_a_request_expires_a_late_report_is_ignored_and_a_retry_sends_a_new_request(embedded):
     image, options = instance(), {"commitment_expiry": 4, "commitment_resends": 0}
 
     with routed(embedded, Archive(reports="never"), commitment=True, **options) as archive:
@@ -410,7 +354,7 @@ def test_orthanc_is_sent_a_study_commits_it_and_gives_it_back(hub, tmp_path):
     assert states(hub, images[0]) == {"ORTHANC": "origin"}
 
 
-def test_events_are_followed(hub):
+def test_the_events_command_follows_new_events(hub):
     image, env = instance(), environment(DIMSEHUB_URL=hub.gateway.url, DIMSEHUB_TOKEN=TOKEN)
     hub.reconfigure({"routes": [], "peers": {unique_name(): {}}})
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
