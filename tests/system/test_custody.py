@@ -12,7 +12,7 @@ import pytest
 from tests.support import peers
 from tests.support.clocks import HOUR
 from tests.support.committing import Archive, Modality, jobs, states
-from tests.support.custody.instances import changed, retrieved, rival_of
+from tests.support.custody.instances import changed, retrieved, rival_of, store_in_order
 from tests.support.instances import data_set_bytes, decoded, encoded, instance, new_uid, study
 from tests.support.peers import EXPLICIT, Destination
 from tests.support.processes import wait_until
@@ -142,7 +142,7 @@ def test_another_patients_image_under_the_same_uid_is_held_until_a_person_decide
 def test_one_decision_resolves_a_whole_study_and_deletes_only_the_loser(hub, resolution):
     images, elsewhere = study(3), {"StudyInstanceUID": new_uid()}
     moved = [changed(each, **elsewhere) for each in images]
-    peers.keep(hub, *images, *moved)
+    store_in_order(hub, images, moved)
 
     assert hub.cli("conflicts", resolution, conflict_of(hub, images[0])).returncode == 0
 
@@ -154,7 +154,7 @@ def test_one_decision_resolves_a_whole_study_and_deletes_only_the_loser(hub, res
 
 def test_deleting_a_study_by_force_spares_the_other_patients_hidden_image(hub):
     second = rival_of(first := instance())
-    peers.keep(hub, first, second)
+    store_in_order(hub, [first], [second])
     conflict = conflict_of(hub, first)
     assert "conflict" in hub.cli("studies", "delete", first.StudyInstanceUID).stderr
 

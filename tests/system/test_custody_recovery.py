@@ -9,7 +9,7 @@ import sqlalchemy as sa
 
 from tests.support import peers
 from tests.support.committing import Modality
-from tests.support.custody.instances import retrieved, rival_of
+from tests.support.custody.instances import retrieved, rival_of, store_in_order
 from tests.support.instances import encoded, instance, study
 from tests.support.processes import wait_until
 
@@ -52,7 +52,7 @@ def test_while_a_lost_index_is_rebuilt_no_partial_result_is_reported_as_complete
 ):
     hub = start_hub({"storage": {"index_wait": 0.2}}, mode)
     first, hidden = (images := study(20))[0], rival_of(images[0])
-    peers.keep(hub, *images, hidden)
+    store_in_order(hub, images, [hidden])
     wait_until(lambda: hub.storage.call("storage/conflicts"))
     # Reading a pipe blocks, which holds the rebuild at a file that is later than the images.
     last = hub.blob_files()[-1]

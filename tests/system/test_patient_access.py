@@ -5,6 +5,7 @@ import pytest
 from tests.support import ordering, peers
 from tests.support.auditing import trail, valid
 from tests.support.calling import ask, bearing, new_token, one, post
+from tests.support.custody.instances import rival_of, store_in_order
 from tests.support.doses import irradiation, report, total_dap
 from tests.support.instances import dataset, instance, study
 from tests.support.peers import Destination
@@ -32,7 +33,7 @@ def test_each_route_records_the_caller_the_patient_and_the_study(hub):
     own = {k: order[k] for k in ("PatientID", "PatientName", "StudyInstanceUID")}
     patient, uid = own["PatientID"], own["StudyInstanceUID"]
     image, dose = instance(**own), report(total_dap(0.001), irradiation(0.001), **own)
-    peers.keep(hub, image, dose, instance(SOPInstanceUID=image.SOPInstanceUID), other := instance())
+    store_in_order(hub, [image, dose], [rival_of(image), other := instance()])
     step = ordering.create(hub, ordering.creation(order))
     film = ask(hub, "print/print", studies=[uid], film_size="8INX10IN")[-1]["queued"]["id"]
     medium = one(hub, "media/export", studies=[uid])["id"]

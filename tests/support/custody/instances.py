@@ -18,6 +18,16 @@ def rival_of(image, **values):
     return instance(SOPInstanceUID=image.SOPInstanceUID, PatientName="Phantom^Other", **values)
 
 
+def store_in_order(hub, *groups):
+    """Store each group of images, and wait until it is indexed before the next is stored.
+
+    A cluster indexes different studies in parallel, so it does not keep the order between them.
+    """
+    for images in groups:
+        peers.keep(hub, *images)
+        peers.find(hub, PatientID="nobody")  # a query waits for the index
+
+
 def retrieved(hub, image):
     """Return the data sets that a C-GET of the image's study delivers."""
     _, received = peers.get(hub, StudyInstanceUID=image.StudyInstanceUID)
