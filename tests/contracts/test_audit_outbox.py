@@ -1,4 +1,4 @@
-"""Audit entries that are written in the transaction of their action."""
+"""These tests cover audit entries that are written in the same transaction as their action."""
 
 import asyncio
 
@@ -12,7 +12,7 @@ from dimsehub.platform.adapters.folder_blobs import FolderBlobs
 from dimsehub.platform.audit import AuditedStudy, AuditEntry, Participant, acting
 from dimsehub.platform.event_log.attachments import read_attachment
 from dimsehub.platform.event_log.outbox import Outbox, outbox_table
-from tests.contracts.test_consumer import event, running
+from tests.support.counted_events import event, running
 
 TABLE = outbox_table("outbox", sa.MetaData())
 
@@ -61,7 +61,7 @@ async def test_only_committed_entries_are_logged_and_they_name_who_acted(parts):
     assert await logged(log, blobs) == [entry] and entry.by == Participant(name="anna")
 
 
-async def test_a_full_blob_store_holds_up_neither_the_action_nor_events(parts, monkeypatch):
+async def test_a_full_blob_store_blocks_neither_the_action_nor_its_events(parts, monkeypatch):
     def full(**_):
         raise OutOfSpace("The disk for blobs is full")
 
@@ -78,7 +78,7 @@ async def test_a_full_blob_store_holds_up_neither_the_action_nor_events(parts, m
     assert await logged(log, blobs) == entries
 
 
-async def test_an_outage_of_the_log_leaves_no_stray_attachments(parts, monkeypatch):
+async def test_an_event_log_outage_leaves_no_stray_attachments(parts, monkeypatch):
     async def unavailable(_):
         raise Unavailable("The log is down")
 

@@ -1,10 +1,11 @@
-"""The audit trail answers "Who looked at this patient?"."""
+"""These tests check that the audit trail shows who looked at a patient."""
 
 import pytest
 
 from tests.support import ordering, peers
 from tests.support.auditing import trail, valid
 from tests.support.calling import ask, bearing, new_token, one, post
+from tests.support.custody.instances import rival_of, store_in_order
 from tests.support.doses import irradiation, report, total_dap
 from tests.support.instances import dataset, instance, study
 from tests.support.peers import Destination
@@ -27,12 +28,12 @@ def fetch(hub, route, token, **request):
     http.get(url, params=request, headers=bearing(token)).raise_for_status()
 
 
-def test_each_route_names_the_caller_the_patient_and_the_study(hub):
+def test_each_route_records_the_caller_the_patient_and_the_study(hub):
     (order,) = ordering.place(hub, ordering.order(PatientName=f"{unique_name()}^Seen"))
     own = {k: order[k] for k in ("PatientID", "PatientName", "StudyInstanceUID")}
     patient, uid = own["PatientID"], own["StudyInstanceUID"]
     image, dose = instance(**own), report(total_dap(0.001), irradiation(0.001), **own)
-    peers.keep(hub, image, dose, instance(SOPInstanceUID=image.SOPInstanceUID), other := instance())
+    store_in_order(hub, [image, dose], [rival_of(image), other := instance()])
     step = ordering.create(hub, ordering.creation(order))
     film = ask(hub, "print/print", studies=[uid], film_size="8INX10IN")[-1]["queued"]["id"]
     medium = one(hub, "media/export", studies=[uid])["id"]
@@ -108,7 +109,7 @@ def test_a_page_that_polls_is_recorded_once_and_each_export_every_time(hub):
     assert kinds() == [*["export"] * 3, "login", "query", "query", "viewed"]
 
 
-def test_c_find_names_its_matches_up_to_the_limit_whichever_keys_it_asks_for(hub):
+def test_c_find_records_its_matches_up_to_the_limit_whichever_keys_it_requests(hub):
     family, desk, lab = unique_name(), unique_name(), unique_name()
     few, many = study(5), [instance(PatientName=family) for _ in range(5)]
     peers.keep(hub, *few, *many)
@@ -135,7 +136,7 @@ def test_c_find_names_its_matches_up_to_the_limit_whichever_keys_it_asks_for(hub
     assert ["first 3" in each["detail"] for each in listed if not each["patient_id"]] == [True]
 
 
-def test_a_study_that_is_sent_names_only_its_own_patient_if_another_has_its_uid(embedded):
+def test_sending_a_study_records_only_its_own_patient_if_another_shares_its_uid(embedded):
     first = instance()
     peers.keep(embedded, first, *(more := study(2, StudyInstanceUID=first.StudyInstanceUID)))
     with Destination() as pacs:
