@@ -12,21 +12,21 @@ from benchmarks import (
     forwarding,
     growth,
     ingest,
-    long_runs,
+    large_images,
     media,
     memory,
+    multiframe,
     printing,
-    querying,
+    query_retrieve,
     retention,
-    viewing,
     worklist,
 )
 
 BENCHMARKS = {
     "ingest": ingest.run,
-    "runs": long_runs.run,
-    "find": querying.find,
-    "retrieve": querying.retrieve,
+    "runs": multiframe.run,
+    "find": query_retrieve.find,
+    "retrieve": query_retrieve.retrieve,
     "dicomweb": dicomweb.run,
     "growth": growth.run,
     "footprint": footprint.run,
@@ -39,7 +39,7 @@ BENCHMARKS = {
     "print": printing.run,
     "media": media.run,
     "console": console.run,
-    "view": viewing.run,
+    "view": large_images.run,
 }
 
 

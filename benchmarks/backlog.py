@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from benchmarks.comparing import in_turns, spread
+from benchmarks.comparison import measure_alternately, spread
 from tests.support import peers
 from tests.support.hubs import EmbeddedHub
 from tests.support.instances import instance
@@ -21,7 +21,9 @@ def run(folder: Path, runs: int) -> None:
     print("| Jobs already in the queue | Time |\n|---|---|")
     with ExitStack() as stack:
         hubs = {count: stack.enter_context(_hub(folder / str(count), count)) for count in BACKLOGS}
-        figures = in_turns({n: partial(_route, hub) for n, hub in hubs.items()}, folder, runs)
+        figures = measure_alternately(
+            {n: partial(_route, hub) for n, hub in hubs.items()}, folder, runs
+        )
     for count, times in sorted(figures.items()):
         print(f"| {count:,} | {spread(times)} |")
 
@@ -31,7 +33,7 @@ def _hub(home: Path, waiting: int) -> Any:
     home.mkdir()
     dead = {PEER: {"host": "127.0.0.1", "port": free_port()}}
     with EmbeddedHub(home, {"peers": dead, "routes": [{"to": [PEER]}]}) as hub:
-        peers.keep(hub, instance())
+        peers.store_ok(hub, instance())
         wait_until(lambda: _queue_depth(hub))
         hub.storage.stop()
     with closing(sqlite3.connect(hub.data / "storage.db")) as db, db:
@@ -55,7 +57,7 @@ def _route(hub: Any, _: Path) -> float:
     """Return the milliseconds that it takes to store the studies and queue their jobs."""
     images, expected = [instance() for _ in range(STUDIES)], _queue_depth(hub) + STUDIES
     began = time.perf_counter()
-    peers.keep(hub, *images)
+    peers.store_ok(hub, *images)
     while _queue_depth(hub) < expected:
         time.sleep(0.01)
     return 1000 * (time.perf_counter() - began)

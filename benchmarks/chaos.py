@@ -7,13 +7,13 @@ from collections import Counter
 from contextlib import ExitStack
 from pathlib import Path
 
-from benchmarks.clusters import say, servers, workplace
-from tests.support import forking
-from tests.support.chaos import drain, inflict, plant_losses, stubborn_load
+from benchmarks.clusters import say, servers, working_folder
+from tests.support import fork_server
+from tests.support.chaos import drain, inject_faults, plant_losses, retrying_load
 from tests.support.disks import BlobDisk
 from tests.support.faults import faults_of
 from tests.support.hubs import EmbeddedHub
-from tests.support.loading import Load, ReplicatedHub, device_peers
+from tests.support.replicated_hub import Load, ReplicatedHub, device_peers
 
 REPLICAS = {"gateway": 2, "storage": 2, "commitment": 2, "worklist": 2}
 REPLICAS |= {"print": 1, "media": 1, "console": 1}
@@ -57,10 +57,10 @@ def run(folder: Path, options: argparse.Namespace) -> None:
         fleet += ["--mix", "petsyngo=6,artis,duet,luminos,veradius"]
         c_arms = ["--devices", 3, "--calling-ae", "C_ARM", "--rate", 0.2, "--seed", options.seed]
         c_arms += ["--mix", "veradius,duet,artis", "--printer", hub.address, "--together"]
-        fleet_load = stack.enter_context(stubborn_load(hub, "fleet", *fleet))
-        c_arm_load = stack.enter_context(stubborn_load(hub, "c-arms", *c_arms))
+        fleet_load = stack.enter_context(retrying_load(hub, "fleet", *fleet))
+        c_arm_load = stack.enter_context(retrying_load(hub, "c-arms", *c_arms))
         began = time.monotonic()
-        injected = inflict(
+        injected = inject_faults(
             faults_of(hub, disk),
             fleet_load,
             number=options.faults,
@@ -120,8 +120,8 @@ def main() -> None:
         "--folder", type=Path, default=Path("/var/tmp"), help="where to put the data"
     )
     options = parser.parse_args()
-    forking.outside_tests = True
-    with workplace(options.folder, "chaos") as folder:
+    fork_server.outside_tests = True
+    with working_folder(options.folder, "chaos") as folder:
         run(folder, options)
 
 

@@ -10,17 +10,17 @@ from pathlib import Path
 
 import pytest
 
-from tests.support.faults import PATIENCE
+from tests.support.faults import RECOVERY_TIMEOUT
 from tests.support.processes import Process
 from tests.support.servers import Kafka, Postgres, Redis
 
 
 @contextmanager
-def workplace(parent: Path, name: str) -> Iterator[Path]:
+def working_folder(parent: Path, name: str) -> Iterator[Path]:
     """Yield a new folder. Afterwards, delete its bulky data, and keep the logs and reports."""
     for each in (signal.SIGTERM, signal.SIGHUP):
         signal.signal(each, signal.default_int_handler)
-    Process.timeout = PATIENCE  # Under full load, a service may start very slowly.
+    Process.timeout = RECOVERY_TIMEOUT  # Under full load, a service may start very slowly.
     folder = Path(tempfile.mkdtemp(prefix=f"dimsehub-{name}-", dir=parent)).resolve()
     try:
         yield folder

@@ -12,12 +12,12 @@ from itertools import product, repeat
 from pathlib import Path
 from typing import Any
 
-from benchmarks.comparing import print_row
+from benchmarks.comparison import print_row
 from dimsehub.archive.blob_names import blob_key, key_prefix
 from dimsehub.archive.index_columns import name_columns
-from tests.support import ordering, peers
-from tests.support.calling import ask, post
-from tests.support.committing import Archive, states
+from tests.support import peers, workflow
+from tests.support.commitment_peers import Archive, delivery_states
+from tests.support.http_api import call_api, post
 from tests.support.hubs import EmbeddedHub
 from tests.support.instances import instance
 from tests.support.processes import wait_until
@@ -48,7 +48,7 @@ def run(folder: Path, runs: int) -> None:
         for label in _requests(FEW):
             calls = {count: (hub, *_requests(count)[label]) for count, hub in hubs.items()}
             result_counts = [
-                len(ask(hub, route, **request)) for hub, route, request in calls.values()
+                len(call_api(hub, route, **request)) for hub, route, request in calls.values()
             ]
             times: dict[int, list[float]] = {count: [] for count in hubs}
             for turn in range(8 * runs):
@@ -108,13 +108,13 @@ def _perform(hub: EmbeddedHub) -> None:
     """Run one exam through the hub, from its order to its storage commitment."""
     own = {"PatientID": "P-number", "AccessionNumber": "A-number", "PatientName": NAME}
     own["StudyInstanceUID"] = f"{UIDS}.1"
-    (order,) = ordering.place(hub, ordering.order(**own, **{ordering.DATE: DAY}))
-    step = ordering.create(hub, ordering.creation(order), f"{UIDS}.2")
+    (order,) = workflow.place_orders(hub, workflow.order(**own, **{workflow.DATE: DAY}))
+    step = workflow.n_create(hub, workflow.mpps_start(order), f"{UIDS}.2")
     uids = {"SeriesInstanceUID": f"{UIDS}.3", "SOPInstanceUID": f"{UIDS}.4"}
-    peers.keep(hub, image := instance(**own, **uids, StudyDate=DAY))
-    ordering.update(hub, step, ordering.closing([image]))
-    wait_until(lambda: states(hub, image) == {"ARCHIVE": "committed"})
-    ordering.step(hub, step)  # This call records that the exam is complete.
+    peers.store_ok(hub, image := instance(**own, **uids, StudyDate=DAY))
+    workflow.n_set(hub, step, workflow.mpps_end([image]))
+    wait_until(lambda: delivery_states(hub, image) == {"ARCHIVE": "committed"})
+    workflow.explain_mpps(hub, step)  # This call records that the exam is complete.
 
 
 def _exams(count: int) -> Iterator[dict[str, Any]]:

@@ -17,17 +17,17 @@ from urllib.request import ProxyHandler, Request, build_opener
 
 import pydicom
 
-from benchmarks.comparing import compare, heading
+from benchmarks.comparison import compare, print_heading
 from benchmarks.ingest import rate_until_findable, storescu, write_studies, write_study
 from benchmarks.many_frames import FORMS, write_frames
-from benchmarks.querying import QUERIES, values_of
+from benchmarks.query_retrieve import QUERIES, values_of
 from tests.support import dcmtk, instances
-from tests.support.calling import ask
 from tests.support.dicomweb import Web, instance_path, series_path, study_path
+from tests.support.http_api import call_api
 from tests.support.hubs import TOKEN, EmbeddedHub
 from tests.support.processes import wait_until
-from tests.support.retrieving import OHIF_FRAMES, SLICER, WEASIS
 from tests.support.servers import Orthanc
+from tests.support.wado import OHIF_FRAMES, SLICER, WEASIS
 
 SERIES_SIZE = 1000
 STUDIES = 5000
@@ -86,7 +86,7 @@ def _hub(folder: Path) -> Iterator[Server]:
 
 def metadata(folder: Path, runs: int) -> None:
     """Each run has a series that was never requested, so that no cache can serve it."""
-    heading(f"Metadata of {SERIES_SIZE:,} instances, requests a second", "Request", "Orthanc")
+    print_heading(f"Metadata of {SERIES_SIZE:,} instances, requests a second", "Request", "Orthanc")
     with both_servers(folder) as servers:
         paths = []
         for number in range(runs):
@@ -105,7 +105,9 @@ def metadata(folder: Path, runs: int) -> None:
 
 
 def search(folder: Path, runs: int) -> None:
-    heading(f"QIDO-RS in {STUDIES:,} studies, searches a second", "Search, matches", "Orthanc")
+    print_heading(
+        f"QIDO-RS in {STUDIES:,} studies, searches a second", "Search, matches", "Orthanc"
+    )
     with both_servers(folder) as servers:
         studies = [instances.instance(**values_of(number)) for number in range(STUDIES)]
         files = instances.write(folder / "studies", studies)
@@ -127,7 +129,7 @@ def search(folder: Path, runs: int) -> None:
 
 def retrieve(folder: Path, runs: int) -> None:
     """Each run has a series that was never requested, so that no cache can serve it."""
-    heading(
+    print_heading(
         f"WADO-RS of {STACK_SIZE} CT images of 512 x 512, images a second", "Request", "Orthanc"
     )
     with both_servers(folder) as servers:
@@ -160,7 +162,7 @@ def one_frame(folder: Path, runs: int) -> None:
             server.get(connection, f"{instance_path(image)}/frames/{number}", OHIF_FRAMES)
 
         def by_viewer(image: pydicom.Dataset, number: int) -> None:
-            ask(server.archive, "storage/picture", instance=image.SOPInstanceUID, frame=number)
+            call_api(server.archive, "storage/picture", instance=image.SOPInstanceUID, frame=number)
 
         for form, count in product(FORMS, (2, 20_000)):
             file, image = write_frames(folder / "frames", form, count)
@@ -174,7 +176,7 @@ def one_frame(folder: Path, runs: int) -> None:
 def retrieve_memory(folder: Path, _: int) -> None:
     print("\nExtra peak memory of the hub while it returns a 2 GiB instance\n")
     print("| Request | MB |\n|---|---|")
-    file = instances.write_long_run(folder / "run", 2 << 30)[0]
+    file = instances.write_large_multiframe(folder / "run", 2 << 30)[0]
     path = instance_path(pydicom.dcmread(file, stop_before_pixels=True))
     requests = {
         "As stored": (path, WEASIS),
@@ -217,7 +219,7 @@ def _milliseconds(fetch: Callable[[int], None], numbers: list[int]) -> str:
 
 def store(folder: Path, runs: int) -> None:
     """Each run has a new server, and ends when a C-FIND finds the last instance."""
-    heading("STOW-RS until findable, instances a second", "Images, in a request", "Orthanc")
+    print_heading("STOW-RS until findable, instances a second", "Images, in a request", "Orthanc")
     warm_up = write_study(folder / "warm-up", 128, 300)
     for side in (512, 128):
         files = write_studies(folder / str(side), side)
@@ -231,7 +233,7 @@ def store(folder: Path, runs: int) -> None:
 def store_memory(folder: Path, _: int) -> None:
     print("\nExtra peak memory for one 2 GiB instance by STOW-RS, MB\n")
     print("| Program | Received | Then sent on |\n|---|---|---|")
-    path, study_uid = instances.write_long_run(folder / "run", 2 << 30)
+    path, study_uid = instances.write_large_multiframe(folder / "run", 2 << 30)
     for name in ("first", "second"):
         (folder / name).mkdir()
     with _hub(folder / "first") as first, _hub(folder / "second") as second:

@@ -10,7 +10,7 @@ from typing import Any
 import psutil
 
 from benchmarks import ingest
-from benchmarks.comparing import spread
+from benchmarks.comparison import spread
 from tests.support.hubs import MORE_SERVICES, ClusterHub, EmbeddedHub, dimsehub
 from tests.support.servers import Kafka, Postgres, Redis
 

@@ -7,10 +7,10 @@ from typing import Any
 
 import pydicom
 
-from benchmarks.comparing import compare, heading
+from benchmarks.comparison import compare, print_heading
 from benchmarks.ingest import write_study
 from tests.support import dcmtk
-from tests.support.committing import Modality, reference
+from tests.support.commitment_peers import Modality, reference
 from tests.support.hubs import EmbeddedHub
 from tests.support.processes import free_port
 from tests.support.servers import Orthanc
@@ -19,7 +19,7 @@ FORWARDED, COMMITTED = 2000, 1000
 
 
 def forward(folder: Path, runs: int) -> None:
-    heading(
+    print_heading(
         f"Sending {FORWARDED} instances to storescp, instances per second", "Images", "storescu"
     )
     for side in (512, 128):
@@ -34,7 +34,7 @@ def forward(folder: Path, runs: int) -> None:
 
 
 def commit(folder: Path, runs: int) -> None:
-    heading(f"Committing {COMMITTED} instances, instances per second", "Images", "Orthanc")
+    print_heading(f"Committing {COMMITTED} instances, instances per second", "Images", "Orthanc")
     for side in (512, 128):
         study, device = write_study(folder / str(side), side, COMMITTED), Modality()
         (home := folder / f"servers-{side}").mkdir()
@@ -76,7 +76,7 @@ def _send_job(hub: Any, study_uid: str, receiver: Any) -> None:
 
 
 def _commitment_rate(device: Modality, archive: Any, references: list[Any], _: Path) -> float:
-    device.ask_and_leave(archive, references)
+    device.request_and_release(archive, references)
     if len(device.report().committed) != COMMITTED:
         raise SystemExit("Not every instance was committed.")
-    return COMMITTED / (device.reported_at - device.asked_at)
+    return COMMITTED / (device.reported_at - device.requested_at)

@@ -14,8 +14,8 @@ from typing import Any
 import psycopg
 
 from benchmarks import ingest
-from benchmarks.comparing import in_turns, print_row
-from benchmarks.querying import QUERIES, finder, values_of
+from benchmarks.comparison import measure_alternately, print_row
+from benchmarks.query_retrieve import QUERIES, query_measure, values_of
 from dimsehub.archive.blob_names import blob_key, key_prefix
 from dimsehub.dicom.uids import EXPLICIT
 from dimsehub_storage.query import sql_filters
@@ -61,11 +61,13 @@ def _compare(name: str, hubs: dict[int, Any], folder: Path, runs: int) -> None:
     print(f"\n{name}, queries or instances per second: median (lowest to highest)\n")
     print(f"| Work | {MANY:,} instances | {FEW:,} instances | Time ratio |\n|---|---|---|---|")
     for key, matches in QUERIES:
-        rates = in_turns({n: finder(hub, key, matches) for n, hub in hubs.items()}, folder, runs)
+        rates = measure_alternately(
+            {n: query_measure(hub, key, matches) for n, hub in hubs.items()}, folder, runs
+        )
         print_row(f"{key}, {matches}", rates[MANY], rates[FEW])
     for hub in hubs.values():
         ingest.warm(hub, ingest.write_study(hub.folder / "warm-up", 128, 300))
-    rates = in_turns({n: partial(_ingest, hub) for n, hub in hubs.items()}, folder, runs)
+    rates = measure_alternately({n: partial(_ingest, hub) for n, hub in hubs.items()}, folder, runs)
     print_row("Ingest of CT 128², 4 associations", rates[MANY], rates[FEW])
 
 

@@ -10,10 +10,10 @@ from typing import Any
 
 import pydicom
 
-from benchmarks.comparing import heading, in_turns, print_row
+from benchmarks.comparison import measure_alternately, print_heading, print_row
 from tests.support import dcmtk, instances
 from tests.support.hubs import EmbeddedHub
-from tests.support.peers import Wire, window
+from tests.support.peers import RawAssociation, window
 from tests.support.servers import Orthanc
 
 COUNT, STUDIES, WINDOW, PDU = 960, 4, 16, 131072
@@ -23,7 +23,7 @@ Send = Callable[[Any, Sequence[Path]], float]  # It returns the time at which se
 
 
 def run(folder: Path, runs: int) -> None:
-    heading("Ingest until findable, instances per second", "Images, associations", "Orthanc")
+    print_heading("Ingest until findable, instances per second", "Images, associations", "Orthanc")
     warm_up = write_study(folder / "warm-up", 128, 300)
     for side in (512, 128):
         files = write_studies(folder / str(side), side)
@@ -31,7 +31,7 @@ def run(folder: Path, runs: int) -> None:
         cells = {(kind, n): senders[n] for n in senders for kind in (Orthanc, EmbeddedHub)}
         cells[EmbeddedHub, 0] = pipelined
         measures = {c: partial(_measure, c[0], cells[c], warm_up, files) for c in cells}
-        rates = in_turns(measures, folder, runs)
+        rates = measure_alternately(measures, folder, runs)
         best = max((rates[Orthanc, n] for n in ASSOCIATIONS), key=statistics.median)
         print_row(f"CT {side}², 1", rates[Orthanc, 1], rates[EmbeddedHub, 1])
         print_row(f"CT {side}², 4", rates[Orthanc, 4], rates[EmbeddedHub, 4])
@@ -75,7 +75,7 @@ def pipelined(receiver: Any, files: Sequence[Path]) -> float:
 
     No DCMTK tool proposes a window, so pynetdicom encodes the requests beforehand.
     """
-    with Wire(receiver, items=[window(WINDOW, WINDOW)]) as wire:
+    with RawAssociation(receiver, items=[window(WINDOW, WINDOW)]) as wire:
         requests = [
             b"".join(wire.store_pdus(header, instances.data_set_bytes(path), number, PDU))
             for number, path in enumerate(files, 1)

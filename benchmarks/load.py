@@ -11,11 +11,11 @@ from pathlib import Path
 
 import redis
 
-from benchmarks.clusters import say, servers, workplace
+from benchmarks.clusters import say, servers, working_folder
 from tests.support.instances import instance
-from tests.support.loading import Load, ReplicatedHub, device_peers
-from tests.support.peers import Wire
+from tests.support.peers import RawAssociation
 from tests.support.processes import wait_until
+from tests.support.replicated_hub import Load, ReplicatedHub, device_peers
 
 DEVICES, ASSOCIATIONS = 200, 1000
 _OTHERS = {"commitment": 1, "worklist": 1, "console": 1}
@@ -56,8 +56,8 @@ def finish_without_errors(hub: ReplicatedHub, load: Load) -> dict:
     """Wait for the load and the hub's queues, check that nothing failed, and return the report."""
     report = load.report(_TIMEOUT)
     assert report["passed"] and not report["errors"], (report["verdict"], report["errors"])
-    wait_until(lambda: not hub.undone(), _TIMEOUT)
-    assert not hub.given_up()
+    wait_until(lambda: not hub.pending_work(), _TIMEOUT)
+    assert not hub.failed_work()
     return report
 
 
@@ -117,7 +117,7 @@ def associations(folder: Path, _: argparse.Namespace) -> None:
     resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
     with cluster(folder / "associations", 1) as hub, ExitStack() as stack:
         idle = hub.gateway.memory("VmRSS")
-        connections = [stack.enter_context(Wire(hub)) for _ in range(ASSOCIATIONS)]
+        connections = [stack.enter_context(RawAssociation(hub)) for _ in range(ASSOCIATIONS)]
         held = hub.gateway.memory("VmRSS")
         with ThreadPoolExecutor(32) as threads:
             assert {
@@ -207,7 +207,7 @@ def main() -> None:
     options = parser.parse_args()
     if unknown := set(options.names) - set(PARTS):
         parser.error(f"There is no part {min(unknown)}. Use --help to list them.")
-    with workplace(options.folder, "load") as folder:
+    with working_folder(options.folder, "load") as folder:
         for name in options.names or PARTS:
             PARTS[name](folder, options)
 

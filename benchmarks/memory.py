@@ -5,7 +5,7 @@ from typing import Any
 
 from tests.support import dcmtk
 from tests.support.hubs import EmbeddedHub
-from tests.support.instances import write_long_run
+from tests.support.instances import write_large_multiframe
 from tests.support.servers import Orthanc
 
 SIZE = 2 << 30
@@ -14,7 +14,7 @@ SIZE = 2 << 30
 def run(folder: Path, runs: int) -> None:
     print("\nExtra peak memory for one 2 GiB instance, MB\n")
     print("| Program | Stored | Then moved out | Then transcoded |\n|---|---|---|---|")
-    path, study_uid = write_long_run(folder / "run", SIZE)
+    path, study_uid = write_large_multiframe(folder / "run", SIZE)
     with (
         dcmtk.StoreScp(folder / "same", "--ignore") as same,
         dcmtk.StoreScp(folder / "implicit", "--ignore", "+xi") as implicit,

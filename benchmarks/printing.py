@@ -16,8 +16,8 @@ from pynetdicom.dimse_primitives import C_ECHO
 from tests.support import dcmtk
 from tests.support.hubs import EmbeddedHub
 from tests.support.instances import instance, write
-from tests.support.peers import IMPLICIT, VERIFICATION, Wire
-from tests.support.printing import Dcmprscp, dcmtk_configuration, dcmtk_job
+from tests.support.peers import IMPLICIT, VERIFICATION, RawAssociation
+from tests.support.print_peers import Dcmprscp, dcmtk_configuration, dcmtk_job
 
 FILMS = {"20 of 1024 x 1024": (20, 1024, 1024, (4, 5)), "1 of 4096 x 5120": (1, 5120, 4096, (1, 1))}
 
@@ -80,7 +80,7 @@ def _echoes(hub: EmbeddedHub) -> Iterator[list[float]]:
     request.MessageID, request.AffectedSOPClassUID = 1, VERIFICATION
 
     def send_echoes() -> None:
-        with Wire(hub, [(VERIFICATION, [IMPLICIT])]) as wire:
+        with RawAssociation(hub, [(VERIFICATION, [IMPLICIT])]) as wire:
             while not done.wait(0.01):
                 began = time.perf_counter()
                 wire.send(*wire.pdus(C_ECHO_RQ(), request))

@@ -7,7 +7,7 @@ from contextlib import closing
 from functools import partial
 from pathlib import Path
 
-from benchmarks.comparing import in_turns, spread
+from benchmarks.comparison import measure_alternately, spread
 from benchmarks.growth import fill_sqlite
 from dimsehub.platform.adapters.local_calls import LocalCalls
 from dimsehub.settings import SettingsSource
@@ -22,7 +22,9 @@ def run(folder: Path, runs: int) -> None:
     print("\nOne retention run, milliseconds of CPU time: median (lowest to highest)\n")
     print("| Instances | First run, over every study | Each later run |\n|---|---|---|")
     first = {count: _prepare(folder / str(count), count) for count in COUNTS}
-    later = in_turns({n: partial(_later_pass, folder / str(n)) for n in COUNTS}, folder, runs)
+    later = measure_alternately(
+        {n: partial(_later_pass, folder / str(n)) for n in COUNTS}, folder, runs
+    )
     for count in COUNTS:
         print(f"| {count:,} | {first[count]:,.0f} | {spread(later[count])} |")
 

@@ -15,18 +15,18 @@ from pynetdicom.dimse_primitives import C_FIND
 from tests.support import dcmtk, programs
 from tests.support.hubs import EmbeddedHub
 from tests.support.instances import dataset, encoded
-from tests.support.ordering import (
+from tests.support.peers import EXPLICIT, RawAssociation, association_request
+from tests.support.servers import Orthanc
+from tests.support.workflow import (
     DATE,
     STATION,
     STEP_ID,
-    STEPS,
+    STEP_SEQUENCE,
     TIME,
     WORKLIST,
     Wlmscpfs,
     write_worklist_file,
 )
-from tests.support.peers import EXPLICIT, Wire, association_request
-from tests.support.servers import Orthanc
 
 FEW, MANY = 10_000, 100_000
 STATIONS, EACH_DAY = 20, 50  # More orders cover more days, so today's list stays the same.
@@ -112,7 +112,10 @@ def _hub(stack: ExitStack, folder: Path, count: int) -> EmbeddedHub:
 
 
 def _findscu(server: Any) -> float:
-    keys = [*REQUEST_KEYS, *(f"{STEPS}[0].{keyword}={key}" for keyword, key in STEP_KEYS.items())]
+    keys = [
+        *REQUEST_KEYS,
+        *(f"{STEP_SEQUENCE}[0].{keyword}={key}" for keyword, key in STEP_KEYS.items()),
+    ]
     options = [part for key in keys for part in ("-k", key)]
     began = time.perf_counter()
     result = dcmtk.run("findscu", "-W", *options, *dcmtk.to(server))
@@ -125,13 +128,13 @@ def _network_time(server: Any) -> float:
     """Return the seconds from connecting until the final response, with no decoding."""
     request = C_FIND()
     request.MessageID, request.Priority, request.AffectedSOPClassUID = 1, 0, WORKLIST
-    identifier = dataset(**dict.fromkeys(REQUEST_KEYS, ""), **{STEPS: [STEP_KEYS]})
+    identifier = dataset(**dict.fromkeys(REQUEST_KEYS, ""), **{STEP_SEQUENCE: [STEP_KEYS]})
     request.Identifier = BytesIO(encoded(identifier, EXPLICIT))
     contexts, received = [(WORKLIST, [EXPLICIT])], b""
     opening = association_request(contexts, "FINDSCU", server.title)
-    pdus = Wire.pdus(None, C_FIND_RQ(), request)
+    pdus = RawAssociation.pdus(None, C_FIND_RQ(), request)
     began = time.perf_counter()
-    with Wire(server, contexts, opening) as wire:
+    with RawAssociation(server, contexts, opening) as wire:
         wire.send(*pdus)
         while SUCCESS not in received and (piece := wire.socket.recv(1 << 20)):
             received += piece

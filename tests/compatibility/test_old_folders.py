@@ -15,10 +15,10 @@ from alembic.runtime.migration import MigrationContext
 from dimsehub.contracts.calls.catalogue import SERVICES_WITH_JOBS
 from dimsehub.events import PUBLIC_EVENTS
 from tests.support import old_folders
-from tests.support.committing import Archive
+from tests.support.commitment_peers import Archive
 from tests.support.instances import data_set_bytes
-from tests.support.old_folders import FOR_EVER, answers, common, digest, hub_on, unhandled
-from tests.support.peers import Destination
+from tests.support.old_folders import FOR_EVER, api_responses, common, digest, hub_on, unhandled
+from tests.support.peers import StorageScp
 from tests.support.processes import free_port, wait_until
 from tests.support.servers import http
 
@@ -41,14 +41,14 @@ def test_an_old_data_directory_gives_the_same_responses_and_its_queued_work_fini
     assert {name.partition(".")[0] for name in behind} >= {"storage", "worklist", "print"}
 
     with (
-        Destination("PACS") as pacs,
+        StorageScp("PACS") as pacs,
         hub_on(tmp_path, pacs.port, {"media": {"keep_days": FOR_EVER}}) as hub,
     ):
         wait_until(lambda: len(pacs.received) >= len(known["onward"]) and not unhandled(hub.data))
         # Jobs may still be running. The next line shows any difference.
         with suppress(AssertionError):
-            wait_until(lambda: common(answers(hub, wanted), wanted) == wanted)
-        assert common(answers(hub, wanted), wanted) == wanted
+            wait_until(lambda: common(api_responses(hub, wanted), wanted) == wanted)
+        assert common(api_responses(hub, wanted), wanted) == wanted
 
         assert {each.uid: digest(each.data) for each in pacs.received} == known["onward"]
         assert hub.gateway.call("events/dead-letters") == []

@@ -8,7 +8,7 @@ import sqlalchemy as sa
 
 from dimsehub.platform.jobs.store import OPEN
 from tests.support.job_replicas import CALLS, SCHEMA, Replica, Scripted, metadata
-from tests.support.metered import Metered
+from tests.support.metered_tables import MeteredTables
 
 JOBS = SCHEMA.jobs
 
@@ -72,7 +72,7 @@ async def costs(replica, name):
 
 async def test_no_operation_does_more_work_when_ten_times_as_many_jobs_wait(tables):
     (kind := Scripted()).can_resume = True
-    replica, measured = Replica(Metered(tables, "test_jobs"), kind), []
+    replica, measured = Replica(MeteredTables(tables, "test_jobs"), kind), []
     for numbers in (range(1000), range(1000, 10_000)):
         await tables.write(lambda db, numbers=numbers: fill(replica.store, numbers, db))
         measured.append(await costs(replica, str(numbers.stop)))

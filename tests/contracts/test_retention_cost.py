@@ -9,7 +9,7 @@ from dimsehub_storage import service, tables
 from dimsehub_storage.custody.commitment_requests import CommitmentRequests
 from dimsehub_storage.custody.records import new_record
 from dimsehub_storage.custody.retention import Retention
-from tests.support.metered import Metered
+from tests.support.metered_tables import MeteredTables
 
 
 def fill(numbers, db):
@@ -34,7 +34,7 @@ async def test_a_pass_with_nothing_due_reads_the_same_however_many_studies_there
     await (real := open_tables()).migrate(service.NAME, service.MIGRATIONS)
     source, metered = (
         SettingsSource(None, environ={"DIMSEHUB_RETENTION__DAYS": "1"}),
-        Metered(real, "t"),
+        MeteredTables(real, "t"),
     )
     requests = CommitmentRequests(source, JobStore(tables.jobs, metered), None)
     retention = Retention(source, metered, None, None, requests, None, is_ready)

@@ -28,7 +28,7 @@ class Certificate:
         validity = ["-days", days, f"-{digest}", "-extfile", extensions]
         openssl("x509", "-req", "-in", request, *signer, *validity, "-out", self.pem)
 
-    def signs(self, name, **options):
+    def issue(self, name, **options):
         """Issue a new certificate that is signed by this one."""
         return Certificate(self.folder, name, self, **options)
 

@@ -9,28 +9,36 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 
 from dimsehub_emulator.load.commitment_listener import listen_for_reports
-from tests.support.faults import PATIENCE, rounds
-from tests.support.loading import Load
+from tests.support.faults import RECOVERY_TIMEOUT, plan_rounds
 from tests.support.processes import wait_until
+from tests.support.replicated_hub import Load
 
 _LONGEST_RUN = 6 * 3600
 
 
-def stubborn_load(hub, name, *options):
+def retrying_load(hub, name, *options):
     """Return a load whose devices retry until they succeed. It runs until it is stopped."""
-    defaults = ["--small", "--duration", _LONGEST_RUN, "--retry", 2 * PATIENCE, "--wait", PATIENCE]
+    defaults = [
+        "--small",
+        "--duration",
+        _LONGEST_RUN,
+        "--retry",
+        2 * RECOVERY_TIMEOUT,
+        "--wait",
+        RECOVERY_TIMEOUT,
+    ]
     return Load(hub, hub.folder / name, *defaults, "--decoys", 0.2, *options)
 
 
-def inflict(faults, load, *, number, instances, longest, seed, log=lambda _: None):
+def inject_faults(faults, load, *, number, instances, longest, seed, log=lambda _: None):
     """Inject at least `number` faults, and return their names.
 
     The load must make progress between two rounds, so the faults are spread over `instances`
     instances. A fault lasts up to `longest` seconds.
     """
     rng, injected = random.Random(seed), []
-    plan = rounds(faults, number, rng)
-    wait_until(load.instances, PATIENCE)
+    plan = plan_rounds(faults, number, rng)
+    wait_until(load.instances, RECOVERY_TIMEOUT)
     with ThreadPoolExecutor() as threads:
         for done, simultaneous in enumerate(plan, 1):
             durations = [longest * rng.random() ** 2 for _ in simultaneous]
@@ -39,7 +47,7 @@ def inflict(faults, load, *, number, instances, longest, seed, log=lambda _: Non
             injected += [each.name for each in simultaneous]
             target = max(instances * done / len(plan), load.instances() + 1)
             while (so_far := load.instances()) < target:
-                wait_until(lambda: load.instances() > so_far, PATIENCE)
+                wait_until(lambda: load.instances() > so_far, RECOVERY_TIMEOUT)
     return injected
 
 
@@ -56,11 +64,11 @@ def drain(hub):
             )
             hub.network.run(listener.__aenter__())
             stack.callback(lambda each=listener: hub.network.run(each.__aexit__(None, None, None)))
-        deadline = time.monotonic() + PATIENCE
-        while pending := hub.undone():
+        deadline = time.monotonic() + RECOVERY_TIMEOUT
+        while pending := hub.pending_work():
             assert time.monotonic() < deadline, f"not drained: {pending}"
             time.sleep(1)
-    assert not (failed := hub.given_up()), failed
+    assert not (failed := hub.failed_work()), failed
     assert not [
         each for progress in hub.storage.call("storage/verify") for each in progress["problems"]
     ]
@@ -79,7 +87,7 @@ def plant_losses(hub, load):
     folder = shutil.copytree(load.folder, hub.folder / "planted")
     (folder / "ledger.jsonl").write_text("\n".join(lines))
     with Load(hub, folder, "--wait", 0, "--processes", 1, again=True) as audit:
-        report = audit.report(PATIENCE)
+        report = audit.report(RECOVERY_TIMEOUT)
     found = {(each["fault"], each["uid"]) for each in report["audit"]["examples"]}
     planted = {("lost", lost), ("falsely committed", lost), ("step lost", exam["step_uid"])}
     assert found == planted, found

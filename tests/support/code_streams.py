@@ -13,7 +13,7 @@ BARS = np.repeat(np.array([COLOURS] * 32, "u1"), 16, axis=1)
 RAMP = np.tile(np.arange(64, dtype="u1") * 4, (32, 1))
 
 
-def described(pixels, bits=None, **values):
+def pixel_attributes(pixels, bits=None, **values):
     """Return the attributes of the Image Pixel module for one frame, without Pixel Data."""
     bits, is_colour = bits or 8 * pixels.itemsize, pixels.ndim == 3
     return {
@@ -31,18 +31,18 @@ def described(pixels, bits=None, **values):
 
 def native(pixels, bits=None, **values):
     """Return an instance with these pixels, uncompressed."""
-    return instance(**{"PixelData": pixels.tobytes()} | described(pixels, bits, **values))
+    return instance(**{"PixelData": pixels.tobytes()} | pixel_attributes(pixels, bits, **values))
 
 
 def compressed(syntax, streams, like, bits=None, **values):
     """Return an instance with `streams` as its frames, and a header for the pixels `like`."""
     frames = {"NumberOfFrames": len(streams), "PixelData": encapsulate([*map(bytes, streams)])}
-    image = instance(syntax, **frames | described(like, bits, **values))
+    image = instance(syntax, **frames | pixel_attributes(like, bits, **values))
     image["PixelData"].VR, image["PixelData"].is_undefined_length = "OB", True
     return image
 
 
-def by_pillow(pixels, form="JPEG", **options):
+def encode_with_pillow(pixels, form="JPEG", **options):
     """Compress the pixels with Pillow, and return the bytes."""
     Image.fromarray(pixels).save(file := io.BytesIO(), form, **{"quality": 98} | options)
     return file.getvalue()

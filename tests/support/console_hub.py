@@ -2,10 +2,8 @@
 
 import pytest
 
-from tests.support.calling import (
-    one,
-)
-from tests.support.committing import Archive, Modality
+from tests.support.commitment_peers import Archive, Modality
+from tests.support.http_api import call_single
 from tests.support.hubs import MORE_SERVICES
 from tests.support.processes import wait_until
 
@@ -47,7 +45,7 @@ def only_in(mode):
 def saved(hub, name, **request):
     """Change the peers, and wait until every process has loaded the change."""
     before = [each.log.count("added peers loaded") for each in hub.processes]
-    view = one(hub, f"console/{name}", **request)
+    view = call_single(hub, f"console/{name}", **request)
     for process, count in zip(hub.processes, before, strict=True):
         wait_until(lambda: process.log.count("added peers loaded") > count)  # noqa: B023
     return view

@@ -1,12 +1,12 @@
 """This module follows the delivery of a study to a peer."""
 
-from tests.support.committing import states
+from tests.support.commitment_peers import delivery_states
 from tests.support.processes import wait_until
 
 
 def reaches(hub, image, peer, state):
     """Wait until the image's study has this delivery state at the peer."""
-    wait_until(lambda: states(hub, image).get(peer.title) == state)
+    wait_until(lambda: delivery_states(hub, image).get(peer.title) == state)
 
 
 def details(hub, image, peer):

@@ -8,7 +8,7 @@ from types import SimpleNamespace
 import pytest
 
 from tests.support import dcmtk
-from tests.support.browsing import Visitor, chromium
+from tests.support.console_browser import ConsoleTab, chromium
 from tests.support.hubs import dimsehub, environment
 from tests.support.instances import write
 from tests.support.processes import Process
@@ -57,7 +57,7 @@ def demo(tmp_path_factory):
 @pytest.fixture(scope="module")
 def tab(browser, demo):
     """Yield a browser tab that has signed in with the demo's link."""
-    with Visitor(browser, demo.link.partition("sign-in")[0]) as signed_in:
+    with ConsoleTab(browser, demo.link.partition("sign-in")[0]) as signed_in:
         signed_in.page.goto(demo.link)
         yield signed_in
 
@@ -66,7 +66,7 @@ def tab(browser, demo):
 def admin(tab):
     """Yield the signed-in tab, on the overview page."""
     tab.page.goto(tab.url)
-    tab.sees("Needs attention")
+    tab.expect_text("Needs attention")
     yield tab
     assert not tab.faults
 

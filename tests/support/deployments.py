@@ -31,7 +31,7 @@ class Container:
     health_check: list | None = None
 
 
-def read(*arguments, given="", **variables):
+def read_manifests(*arguments, given="", **variables):
     """Run the Go program in `manifests`, and return its output. `given` is its input."""
     need(MANIFESTS.exists(), "The reader of deployment files")
     command, env = [MANIFESTS, *arguments], {"PATH": os.environ["PATH"]} | variables
@@ -43,14 +43,14 @@ def read(*arguments, given="", **variables):
 
 def compose(file=ROOT / "compose.yaml", **variables):
     """Return a Compose file as Compose resolves it with these environment variables."""
-    return json.loads(read("compose", file, **variables))
+    return json.loads(read_manifests("compose", file, **variables))
 
 
 @cache
-def built(folder):
+def kustomize_build(folder):
     """Return the Kubernetes objects that kustomize builds from a folder in deploy/k8s."""
     loader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
-    return list(yaml.load_all(read("kustomize", K8S / folder), loader))
+    return list(yaml.load_all(read_manifests("kustomize", K8S / folder), loader))
 
 
 def of_kind(objects, *kinds):
@@ -177,7 +177,7 @@ def kubernetes_containers(objects, secrets, volumes):
         yield container
 
 
-def made_secrets(folder, **chosen):
+def make_secrets(folder, **chosen):
     """Create the trial's Secrets as the docs describe, and return their data by name."""
     script = [sys.executable, "-I", ROOT / "deploy/compose/make_secrets.py", folder]
     subprocess.run(script, env=chosen, check=True)

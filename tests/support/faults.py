@@ -8,7 +8,7 @@ import redis
 
 from tests.support.processes import wait_until
 
-PATIENCE = 600
+RECOVERY_TIMEOUT = 600
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ def faults_of(hub, disk):
     ]
 
 
-def rounds(faults, number, rng):
+def plan_rounds(faults, number, rng):
     """Return rounds of one or two faults, with at least `number` faults in all.
 
     Every fault is used before any is repeated. About one in four joins the previous fault.
@@ -92,10 +92,10 @@ def _fill(hub, disk, seconds):
 
     before = refusals()
     with disk.filling() as use_free_space:
-        wait_until(has_refused, PATIENCE)
+        wait_until(has_refused, RECOVERY_TIMEOUT)
         time.sleep(seconds)
 
 
 def _cut(balancer, counter, _):
     setattr(balancer, counter, 3)
-    wait_until(lambda: not getattr(balancer, counter), PATIENCE)
+    wait_until(lambda: not getattr(balancer, counter), RECOVERY_TIMEOUT)

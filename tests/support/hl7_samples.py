@@ -1,6 +1,6 @@
 """This module has an HL7 order that fills most of the fields that the hub reads."""
 
-from tests.support.ordering import message, segment
+from tests.support.workflow import message, segment
 
 PID = segment("PID", f3="P1^^^HOSP^MR~X9^^^OLD", f5="Doe^Jane^Q^Jr^Dr", f7="19700203", f8="F")
 PV1 = segment("PV1", f2="I", f3="ICU^4^B", f8="7^Ref^Rita", f15="A0~B6", f19="V1^^^HOSP")

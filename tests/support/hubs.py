@@ -9,26 +9,31 @@ from contextlib import suppress
 import httpx
 from prometheus_client.parser import text_string_to_metric_families
 
-from tests.support import forking, marks
+from tests.support import fork_server, marks
 from tests.support.clocks import Clock
 from tests.support.processes import Process, free_port, wait_until
 from tests.support.servers import http, unique_name
 
-DIMSEHUB = forking.DIMSEHUB
+DIMSEHUB = fork_server.DIMSEHUB
 TOKEN = "a-token-for-the-tests"
 SERVICES = ("gateway", "storage", "commitment")
 MORE_SERVICES = ("worklist", "print", "media", "console", "dicomweb")
 # The service that handles each command in a cluster. A gateway handles the others.
-OWNERS = dict.fromkeys(("verify", "reindex", "jobs", "studies"), "storage")
-OWNERS |= {
+SERVICE_OF_COMMAND = dict.fromkeys(("verify", "reindex", "jobs", "studies"), "storage")
+SERVICE_OF_COMMAND |= {
     "commitments": "commitment",
     "orders": "worklist",
     "steps": "worklist",
     "hl7": "worklist",
 }
-OWNERS |= {"print": "print", "films": "print", "media": "media"}
-OWNERS |= {"tokens": "console", "audit": "console", "correct": "storage"}
-OWNERS |= {"console": "console", "dose": "storage", "conflicts": "storage", "reviews": "worklist"}
+SERVICE_OF_COMMAND |= {"print": "print", "films": "print", "media": "media"}
+SERVICE_OF_COMMAND |= {"tokens": "console", "audit": "console", "correct": "storage"}
+SERVICE_OF_COMMAND |= {
+    "console": "console",
+    "dose": "storage",
+    "conflicts": "storage",
+    "reviews": "worklist",
+}
 
 
 def environment(**variables):
@@ -41,7 +46,7 @@ def dimsehub(*arguments, **variables):
     variables.setdefault("XDG_DATA_HOME", "/nonexistent")
     command = [*map(str, (DIMSEHUB, *arguments))]
     with tempfile.TemporaryFile("w+") as stdout, tempfile.TemporaryFile("w+") as stderr:
-        process = forking.start(command, stdout, stderr, environment(**variables))
+        process = fork_server.start(command, stdout, stderr, environment(**variables))
         try:
             status = process.wait(120)
         finally:
@@ -51,11 +56,15 @@ def dimsehub(*arguments, **variables):
         return subprocess.CompletedProcess(command, status, stdout.read(), stderr.read())
 
 
-def inline(value):
+def inline_toml(value):
     """Return a value as inline TOML."""
     if isinstance(value, dict):
-        return "{" + ", ".join(f"{json.dumps(k)} = {inline(v)}" for k, v in value.items()) + "}"
-    return f"[{', '.join(map(inline, value))}]" if isinstance(value, list) else json.dumps(value)
+        return (
+            "{" + ", ".join(f"{json.dumps(k)} = {inline_toml(v)}" for k, v in value.items()) + "}"
+        )
+    return (
+        f"[{', '.join(map(inline_toml, value))}]" if isinstance(value, list) else json.dumps(value)
+    )
 
 
 def toml(settings, above=()):
@@ -63,7 +72,9 @@ def toml(settings, above=()):
     tables = {key: value for key, value in settings.items() if isinstance(value, dict)}
     lines = [f"[{'.'.join(map(json.dumps, above))}]"] if above else []
     lines += [
-        f"{json.dumps(k)} = {inline(value)}" for k, value in settings.items() if k not in tables
+        f"{json.dumps(k)} = {inline_toml(value)}"
+        for k, value in settings.items()
+        if k not in tables
     ]
     return "\n".join([*lines, *(toml(value, (*above, key)) for key, value in tables.items())])
 
@@ -243,5 +254,5 @@ class ClusterHub(Hub):
 
     def cli(self, *arguments):
         """Run a `dimsehub` command against the service that handles it."""
-        service = self.services[OWNERS.get(arguments[0], "gateway")]
+        service = self.services[SERVICE_OF_COMMAND.get(arguments[0], "gateway")]
         return dimsehub(*arguments, DIMSEHUB_URL=service.url, DIMSEHUB_TOKEN=TOKEN)

@@ -80,7 +80,7 @@ def write(folder, instances):
     return paths
 
 
-def write_long_run(folder, size):
+def write_large_multiframe(folder, size):
     """Write a sparse multi-frame file of `size` pixel bytes. Return its path and study UID."""
     run = instance(side=1024, NumberOfFrames=size >> 21, PixelData=None)
     (path,) = write(folder, [run])

@@ -34,7 +34,7 @@ def tool(name, *arguments, check=True):
     return result.stdout + result.stderr
 
 
-def errors_in(path):
+def dciodvfy_errors(path):
     """Return the errors that dciodvfy reports for a file."""
     output = tool("dciodvfy", path, check=False)
     return [line for line in output.splitlines() if line.startswith(("Error", "Abort"))]
@@ -78,7 +78,7 @@ def planted_in(data, values=PLANTED_VALUES):
     return [each for each in spellings if each.lower() in data.lower()]
 
 
-def identified(**values):
+def image_with_identifiers(**values):
     """Return an image with identifiers planted in both usual and unusual attributes."""
     person = {"PersonName": f"{PLANTED}^Deep", "Date": "20170613", "UID": "1.2.826.0.1.999.9"}
     request = {"RequestedProcedureID": "7654321", "ContentSequence": [person]}
@@ -111,7 +111,7 @@ def identified(**values):
     return made
 
 
-class Mastered:
+class PreparedExport:
     """This class prepares the volumes of an export, as the media service would."""
 
     def __init__(self, folder, instances, media=None, **request):

@@ -41,7 +41,7 @@ def hub_settings(workshop):
 
 def stored(hub, *images):
     """Store the images in the hub, and return them."""
-    peers.keep(hub, *images)
+    peers.store_ok(hub, *images)
     return images
 
 

@@ -14,11 +14,11 @@ from dimsehub_worklist.orders.drafts import Batch, Draft, Intent
 from dimsehub_worklist.orders.intake import apply_batches, edit_order
 from dimsehub_worklist.orders.order import SELECT_ORDERS, Order
 from dimsehub_worklist.orders.repository import OrderRepository
-from tests.support.ordering import DATE
+from tests.support.workflow import DATE
 
 PLACER, FILLER = (f"{who}OrderNumberImagingServiceRequest" for who in ("Placer", "Filler"))
 STATUS = "ScheduledProcedureStepStatus"
-USUAL = {"PatientID": "1", "PatientName": "A", "Modality": "CT", DATE: "20260102"}
+DEFAULT_ORDER = {"PatientID": "1", "PatientName": "A", "Modality": "CT", DATE: "20260102"}
 
 # Each connection is a new, empty database. One engine for all keeps the compiled statements.
 _ENGINE = sa.create_engine("sqlite://", poolclass=sa.NullPool)
@@ -36,14 +36,16 @@ class MemoryWorklist:
         self.outbox = outbox
         self.repository = OrderRepository(source, JobStore(tables.jobs, port), outbox, None)
 
-    def take(self, *orders, intent=Intent.IMPORT, source="file"):
+    def apply(self, *orders, intent=Intent.IMPORT, source="file"):
         """Apply the orders as one batch, by default as an import from a file."""
-        drafts = [Draft(f"row {n}", USUAL | copy.deepcopy(each)) for n, each in enumerate(orders)]
+        drafts = [
+            Draft(f"row {n}", DEFAULT_ORDER | copy.deepcopy(each)) for n, each in enumerate(orders)
+        ]
         return apply_batches(self.repository, [Batch(intent, source, drafts)], self.db)
 
     def place(self, *orders, intent=Intent.PLACE):
         """Apply the orders as if they came through the API."""
-        return self.take(*orders, intent=intent, source="api")
+        return self.apply(*orders, intent=intent, source="api")
 
     def edit(self, order, **values):
         return edit_order(self.repository, order.id, Draft("", values), self.db)

@@ -19,9 +19,9 @@ from pathlib import Path
 import httpx
 
 from dimsehub_emulator.plan import Scenario
-from tests.support import ordering, peers, printing
-from tests.support.committing import Archive, jobs, states
-from tests.support.emulating import Run
+from tests.support import peers, print_peers, workflow
+from tests.support.commitment_peers import Archive, delivery_states, jobs
+from tests.support.emulated_exams import EmulatedExam
 from tests.support.hubs import EmbeddedHub
 from tests.support.instances import encoded, instance, study
 from tests.support.processes import free_port, wait_until
@@ -63,7 +63,7 @@ def unhandled(data):
         return {name for (name,) in db.execute(behind)}
 
 
-def answers(hub, routes):
+def api_responses(hub, routes):
     """Return the hub's responses to the recorded requests, by route."""
     return {route: _call_if_present(hub, route, _REQUESTS[route]) for route in routes}
 
@@ -94,10 +94,10 @@ def _call_if_present(hub, route, request):
 
 
 def _exam(hub, **options):
-    with printing.device(hub, title="CT1") as device:
+    with print_peers.device(hub, title="CT1") as device:
         device.print_one(FilmSizeID="8INX10IN")
     port = hub.settings["peers"]["CT1"]["port"]
-    return Run(hub.folder, "petsyngo", hub, calling_ae="CT1", port=port, **options).play()
+    return EmulatedExam(hub.folder, "petsyngo", hub, calling_ae="CT1", port=port, **options).play()
 
 
 def _custody_cases(hub):
@@ -112,12 +112,12 @@ def _custody_cases(hub):
             {"to": ["ARCHIVE"], "when": {"StudyID": ["WAIVED", "SECOND"]}},
             {"to": ["RETIRED"], "when": {"StudyID": "WAIVED"}},
         ]
-        known = archive.as_peer(commitment=True) | peers.Destination("RETIRED").as_peer()
+        known = archive.as_peer(commitment=True) | peers.StorageScp("RETIRED").as_peer()
         hub.reconfigure({"peers": known, "routes": routes})
-        peers.keep(hub, waived, renamed, first, second)
-        peers.keep(hub, prior, calling="ARCHIVE")
+        peers.store_ok(hub, waived, renamed, first, second)
+        peers.store_ok(hub, prior, calling="ARCHIVE")
         for each in (waived, second):
-            wait_until(lambda: states(hub, each).get("ARCHIVE") == "committed")  # noqa: B023
+            wait_until(lambda: delivery_states(hub, each).get("ARCHIVE") == "committed")  # noqa: B023
     (job,) = jobs(hub, queue="RETIRED")
     hub.gateway.call("storage/cancel-job", {"id": job["id"]})
     for name in ("One", "Two", "Three"):
@@ -130,14 +130,14 @@ def _custody_cases(hub):
 def _fill(hub):
     """Give the hub data of every kind, and kill it. Return the values that the tests expect."""
     services = ("mpps", "storage", "commitment")
-    today = {ordering.DATE: time.strftime("%Y%m%d"), "ScheduledStationAETitle": "CT1"}
-    ordering.place(hub, ordering.order(**today))
+    today = {workflow.DATE: time.strftime("%Y%m%d"), "ScheduledStationAETitle": "CT1"}
+    workflow.place_orders(hub, workflow.order(**today))
     assert _exam(hub, only=("worklist", *services)).report.passed
-    ordering.place(hub, ordering.order(PatientName="Yamada^Tarou=山田^太郎"))
+    workflow.place_orders(hub, workflow.order(PatientName="Yamada^Tarou=山田^太郎"))
     onward = study(3, StudyID="ONWARD", SpecificCharacterSet="ISO_IR 100", PatientName="Ærø^Åse")
-    peers.keep(hub, *onward[:2], misnamed := instance(), unwanted := instance())
+    peers.store_ok(hub, *onward[:2], misnamed := instance(), unwanted := instance())
     misnamed.InstanceNumber = 2
-    peers.keep(hub, misnamed)
+    peers.store_ok(hub, misnamed)
     hub.gateway.call("storage/delete-study", {"study": unwanted.StudyInstanceUID, "force": True})
     new_name = {"patient_id": misnamed.PatientID, "values": {"PatientName": "Phantom^Right"}}
     _call_if_present(hub, "storage/correct-patient", new_name)
@@ -152,7 +152,7 @@ def _fill(hub):
     with ExitStack() as locks:  # Lock the databases, so that no service handles events.
         for path in {*hub.data.glob("*.db")} - {hub.data / "events.db"}:
             locks.enter_context(closing(sqlite3.connect(path))).execute("BEGIN IMMEDIATE")
-        peers.keep(hub, onward[2])
+        peers.store_ok(hub, onward[2])
         _exam(hub, scenario=Scenario.UNSCHEDULED, only=services, max_wait=2)
         hub.gateway.kill()
     return {
@@ -168,7 +168,7 @@ def _reopened(data, folder, **options):
     with hub_on(folder, free_port(), **options) as hub:
         wait_until(lambda: not unhandled(hub.data))
         time.sleep(10)
-        return answers(hub, _REQUESTS)
+        return api_responses(hub, _REQUESTS)
 
 
 def _without_owner(member):

@@ -1,6 +1,6 @@
 """This module stores images for named people, sends ADT messages, and finds an image's patient."""
 
-from tests.support import ordering, peers
+from tests.support import peers, workflow
 from tests.support.instances import instance
 
 ANN, BO = ("Ash^Ann", "19500101"), ("Birch^Bo", "19900909")  # (name, birth date)
@@ -9,7 +9,7 @@ ANN, BO = ("Ash^Ann", "19500101"), ("Birch^Bo", "19900909")  # (name, birth date
 def stored(hub, person=ANN, calling="MODALITY", **values):
     """Store an image of this person, and return it."""
     image = instance(PatientName=person[0], PatientBirthDate=person[1], **values)
-    peers.keep(hub, image, calling=calling)
+    peers.store_ok(hub, image, calling=calling)
     return image
 
 
@@ -19,7 +19,7 @@ def send_adt(hub, pid_3, person, mrg_1=None):
     segments = [f"EVN|{event}", f"PID|||{pid_3}||{person[0]}||{person[1]}"]
     if mrg_1:
         segments.append(f"MRG|{mrg_1}")
-    acknowledgement = ordering.send_hl7(hub, ordering.message(*segments, kind=f"ADT^{event}"))
+    acknowledgement = workflow.send_hl7(hub, workflow.message(*segments, kind=f"ADT^{event}"))
     assert acknowledgement.msa.msa_1.value == "AA"
 
 

@@ -32,7 +32,7 @@ NO_DELAY = (
 )
 
 
-def extended(sop_class_uid, *flags):
+def extended_negotiation(sop_class_uid, *flags):
     """Return a SOP Class Extended Negotiation item, with one byte for each flag."""
     item = SOPClassExtendedNegotiation()
     item.sop_class_uid, item.service_class_application_information = sop_class_uid, bytes(flags)
@@ -86,25 +86,25 @@ def _keep_responses_from_the_reactor(association):
 def store(hub, *instances, **options):
     """Send the instances on one association, and return the status of each C-STORE."""
     kinds = {(each.SOPClassUID, each.file_meta.TransferSyntaxUID) for each in instances}
-    with Wire(hub, [(kind, [syntax]) for kind, syntax in kinds], **options) as wire:
+    with RawAssociation(hub, [(kind, [syntax]) for kind, syntax in kinds], **options) as wire:
         return [wire.store(each).Status for each in instances]
 
 
-def keep(hub, *instances, **options):
+def store_ok(hub, *instances, **options):
     """Send the instances, and check that each one is stored with success."""
     assert store(hub, *instances, **options) == [0] * len(instances)
 
 
-def ask(hub, level, model=FIND, flags=(), syntax=EXPLICIT, **keys):
+def find_responses(hub, level, model=FIND, flags=(), syntax=EXPLICIT, **keys):
     """Send a C-FIND, and return each response as its status and its identifier."""
-    negotiation = [extended(model, *flags)] if flags else []
+    negotiation = [extended_negotiation(model, *flags)] if flags else []
     with associated(hub, [(model, [syntax])], ext_neg=negotiation) as association:
         return list(association.send_c_find(dataset(QueryRetrieveLevel=level, **keys), model))
 
 
 def find(hub, level="STUDY", **more):
     """Send a C-FIND that must succeed, and return the matches."""
-    *pending, (final, _) = ask(hub, level, **more)
+    *pending, (final, _) = find_responses(hub, level, **more)
     assert final.Status == 0, final
     return [identifier for _, identifier in pending]
 
@@ -156,7 +156,7 @@ def get(
     return responses[-1], received
 
 
-class Destination:
+class StorageScp:
     """This storage SCP records what it receives. `answer` returns the status for each event."""
 
     host = "127.0.0.1"
@@ -227,7 +227,7 @@ def association_request(contexts, calling="MODALITY", called="DIMSEHUB", max_pdu
     return pdu.A_ASSOCIATE_RQ(request).encode()
 
 
-class Wire:
+class RawAssociation:
     """This is an association on a bare socket, for what pynetdicom's `AE` refuses to send.
 
     `answer` is the PDU that came in reply to the A-ASSOCIATE-RQ. `accepted` has the ID of each
@@ -272,7 +272,7 @@ class Wire:
         association.send(pdu.A_ASSOCIATE_AC(reply).encode())
         return association
 
-    def answer_store(self, request):
+    def respond_to_store(self, request):
         """Send a successful C-STORE response."""
         response = C_STORE()
         response.MessageIDBeingRespondedTo, response.Status = request.command_set.MessageID, 0

@@ -12,7 +12,7 @@ from pathlib import Path
 import psutil
 import pytest
 
-from tests.support import forking
+from tests.support import fork_server
 
 # These ports are below the ephemeral range, so no outgoing connection can occupy one.
 _WORKER = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0")[2:])
@@ -92,7 +92,7 @@ class Process:
     def launch(self):
         """Start the process without waiting until it is ready."""
         with self.log_path.open("ab") as log:
-            self.popen = forking.start(self.command, log, log, **self.options)
+            self.popen = fork_server.start(self.command, log, log, **self.options)
 
     def wait_until_ready(self):
         def ready():

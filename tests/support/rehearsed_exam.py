@@ -6,12 +6,12 @@ import zipfile
 from types import SimpleNamespace
 
 from dimsehub_cli.commands.serve import ServiceName
-from tests.support import ordering
+from tests.support import workflow
 from tests.support.processes import wait_until
 from tests.support.servers import http
 
 
-def ask(deployment, console, call, **request):
+def call_console(deployment, console, call, **request):
     """Call the console's API, with the token that its container has for commands."""
     host, port = deployment.address(console, 8080)
     token = deployment.execute(
@@ -22,7 +22,7 @@ def ask(deployment, console, call, **request):
     return [json.loads(line) for line in response.raise_for_status().text.splitlines()]
 
 
-def play_exam(deployment, console, dicom, hl7):
+def run_exam(deployment, console, dicom, hl7):
     """Run an exam from the `console` container. `dicom` and `hl7` are the hub's addresses."""
 
     def run(*arguments):
@@ -30,8 +30,10 @@ def play_exam(deployment, console, dicom, hl7):
         assert result.returncode == 0, result.stdout + result.stderr
         return result.stdout
 
-    order = ordering.orm("7", start=time.strftime("%Y%m%d%H%M")).replace("|CT", "|XA")
-    ordering.accepted(SimpleNamespace(host=hl7[0], settings={"hl7": {"port": hl7[1]}}), order)
+    order = workflow.orm("7", start=time.strftime("%Y%m%d%H%M")).replace("|CT", "|XA")
+    workflow.send_accepted_hl7(
+        SimpleNamespace(host=hl7[0], settings={"hl7": {"port": hl7[1]}}), order
+    )
     options = ["--small", "--json", "--host", "0.0.0.0", "--wait", 60, "--accession", "A7"]
     options += ["--out", "/tmp/exam"]
 
@@ -42,12 +44,17 @@ def play_exam(deployment, console, dicom, hl7):
     (study,) = report["studies"]
     wait_until(
         lambda: (
-            [s["findings"] for s in ask(deployment, console, "worklist/steps", study=study)]
+            [
+                s["findings"]
+                for s in call_console(deployment, console, "worklist/steps", study=study)
+            ]
             == [["complete"]]
         )
     )
     wait_until(
-        lambda: {each["state"] for each in ask(deployment, console, "print/films")} == {"done"}
+        lambda: (
+            {each["state"] for each in call_console(deployment, console, "print/films")} == {"done"}
+        )
     )
     run("media", "export", "--study", study, "--out", "/tmp/disc.zip")
     scratch = deployment.path(console, "/tmp")
@@ -57,6 +64,6 @@ def play_exam(deployment, console, dicom, hl7):
         if name.startswith("DICOM/")
     ]
     assert len(on_disc) == len([*scratch.glob("exam/objects/*.dcm")]) > 2
-    (overview,) = ask(deployment, console, "console/overview")
+    (overview,) = call_console(deployment, console, "console/overview")
     health = {each["service"]: {*each["checks"].values()} for each in overview["services"]}
     assert health == {name: {"ok"} for name in ServiceName}

@@ -102,7 +102,7 @@ class Kafka(Process):
         port, controller = free_port(), free_port()
         self.address = f"127.0.0.1:{port}"
         self.secure, self.authority = f"127.0.0.1:{free_port()}", Certificate(folder, "ca")
-        own = self.authority.signs("kafka")
+        own = self.authority.issue("kafka")
         (keys := folder / "keys.pem").write_text(own.key.read_text() + own.pem.read_text())
         login = "org.apache.kafka.common.security.scram.ScramLoginModule required;"
         properties = folder / "kafka.properties"

@@ -11,9 +11,9 @@ import httpx
 import pytest
 
 from tests.support import install, programs
-from tests.support.auditing import trail
-from tests.support.browsing import Visitor, chromium
-from tests.support.calling import bearing, one, post
+from tests.support.audit_trail import audit_entries
+from tests.support.console_browser import ConsoleTab, chromium
+from tests.support.http_api import auth_header, call_single, post
 from tests.support.hubs import EmbeddedHub, environment
 from tests.support.processes import Process, free_port, wait_until
 from tests.support.servers import http
@@ -63,7 +63,9 @@ class Keycloak(Process):
         login = {"client_id": "admin-cli", "username": "admin", "password": PASSWORD}
         token = self.token("master", grant_type="password", **login)["access_token"]
         url = f"{self.url}/admin/realms/hospital/{path}"
-        response = http.request(method, url, json=body, headers=bearing(token)).raise_for_status()
+        response = http.request(
+            method, url, json=body, headers=auth_header(token)
+        ).raise_for_status()
         return response.json() if response.content else response.headers.get("location")
 
     def secret_of(self, client):
@@ -100,7 +102,7 @@ def keycloak(tmp_path_factory, hub):
 
 @pytest.fixture
 def user(browser, hub, keycloak):
-    with Visitor(browser, hub.console.url) as visitor:
+    with ConsoleTab(browser, hub.console.url) as visitor:
         visitor.page.goto(visitor.url)
         yield visitor
         visitor.faults[:] = [url for url in visitor.faults if keycloak.url not in str(url)]
@@ -126,28 +128,28 @@ def enter_password(user, name):
 def test_a_person_signs_in_and_out_and_keycloak_can_end_the_session(hub, keycloak, user):
     user_id = keycloak.add_user("cleo", "wards")
     sign_in(user, "cleo")
-    user.sees("cleo · clinician")
-    assert user_id in trail(hub, party="cleo", kinds=["login"])[0]["message"]
+    user.expect_text("cleo · clinician")
+    assert user_id in audit_entries(hub, party="cleo", kinds=["login"])[0]["message"]
 
     user.press("Sign out", user.page)
     sign_in(user, "cleo")
-    user.sees("cleo · clinician")
+    user.expect_text("cleo · clinician")
 
     keycloak.manage("POST", f"users/{user_id}/logout")
-    wait_until(lambda: len(trail(hub, party="cleo", kinds=["logout"])) == 2)
+    wait_until(lambda: len(audit_entries(hub, party="cleo", kinds=["logout"])) == 2)
     user.page.reload()
-    user.sees("Sign in to dimsehub")
+    user.expect_text("Sign in to dimsehub")
 
 
 def test_a_person_without_a_group_is_refused_and_another_can_sign_in(keycloak, user):
     keycloak.add_user("nora")
     sign_in(user, "nora")
-    user.sees("Your account has no access to this hub")
+    user.expect_text("Your account has no access to this hub")
     user.follow("Use another account")
     keycloak.add_user("rita", "trials")
     user.page.locator("#reset-login").click()
     enter_password(user, "rita")
-    user.sees("rita · researcher")
+    user.expect_text("rita · researcher")
 
 
 def test_a_program_uses_its_access_token_also_after_a_key_rotation(hub, keycloak):
@@ -157,7 +159,7 @@ def test_a_program_uses_its_access_token_also_after_a_key_rotation(hub, keycloak
         return keycloak.token("hospital", grant_type="client_credentials", scope="openid", **client)
 
     tokens = new_tokens()
-    session = one(hub, "console/session", tokens["access_token"])
+    session = call_single(hub, "console/session", tokens["access_token"])
     assert (session["name"], session["roles"]) == ("service-account-ai-tool", ["operate"])
     assert "not an access token" in post(hub, "console/session", tokens["id_token"]).text
 
@@ -165,5 +167,5 @@ def test_a_program_uses_its_access_token_also_after_a_key_rotation(hub, keycloak
     keycloak.manage("POST", "components", key | {"providerType": "org.keycloak.keys.KeyProvider"})
     rotated = new_tokens()["access_token"]
     assert rotated.partition(".")[0] != tokens["access_token"].partition(".")[0]
-    search = http.get(f"{hub.dicomweb.url}/dicom-web/studies", headers=bearing(rotated))
+    search = http.get(f"{hub.dicomweb.url}/dicom-web/studies", headers=auth_header(rotated))
     assert search.is_success

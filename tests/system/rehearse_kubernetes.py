@@ -8,18 +8,18 @@ import pytest
 from dimsehub_cli.commands.serve import ServiceName
 from tests.support import servers
 from tests.support.deployments import (
-    built,
     documented_secret,
     endpoints,
     kubernetes_containers,
-    made_secrets,
+    kustomize_build,
+    make_secrets,
     of_kind,
     pods,
     port_number,
 )
 from tests.support.hubs import TOKEN
 from tests.support.rehearsal import Rehearsal
-from tests.support.rehearsed_exam import play_exam
+from tests.support.rehearsed_exam import run_exam
 from tests.support.servers import PASSWORD, http
 
 pytestmark = pytest.mark.cluster
@@ -46,15 +46,15 @@ def rehearse(folder, objects, secrets, outside=None):
                 assert http.get(f"http://{host}:{port}{probe['path']}").status_code == 200
         hl7 = stage.address(*endpoints(objects)["dimsehub-hl7:2575"])
 
-        play_exam(stage, "dimsehub-console", "dimsehub-dicom:11112", hl7)
+        run_exam(stage, "dimsehub-console", "dimsehub-dicom:11112", hl7)
 
 
 def test_an_exam_goes_through_the_trial_overlay(tmp_path):
-    rehearse(tmp_path, built("overlays/trial"), made_secrets(tmp_path / "secrets"))
+    rehearse(tmp_path, kustomize_build("overlays/trial"), make_secrets(tmp_path / "secrets"))
 
 
 def test_an_exam_goes_through_the_production_overlay(tmp_path, kafka):
-    own, objects = kafka.authority.signs("server"), built("overlays/production")
+    own, objects = kafka.authority.issue("server"), kustomize_build("overlays/production")
     with ExitStack() as stack:
         kinds = (servers.Redis, servers.Postgres, servers.S3)
         redis, postgres, s3 = (stack.enter_context(kind(tmp_path, own)) for kind in kinds)

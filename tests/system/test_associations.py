@@ -13,7 +13,16 @@ from pynetdicom import AllStoragePresentationContexts, build_role, pdu
 
 from tests.support import dcmtk, peers
 from tests.support.instances import instance, study
-from tests.support.peers import BIG_ENDIAN, CT, EXPLICIT, FIND, IMPLICIT, MOVE, VERIFICATION, Wire
+from tests.support.peers import (
+    BIG_ENDIAN,
+    CT,
+    EXPLICIT,
+    FIND,
+    IMPLICIT,
+    MOVE,
+    VERIFICATION,
+    RawAssociation,
+)
 from tests.support.processes import free_port, wait_until
 
 
@@ -29,7 +38,7 @@ def test_every_storage_class_is_accepted_128_at_a_time(embedded):
 
     for start in range(0, len(classes), 128):
         contexts = [(each, [IMPLICIT]) for each in classes[start : start + 128]]
-        with Wire(embedded, contexts) as wire:
+        with RawAssociation(embedded, contexts) as wire:
             assert set(wire.accepted) == {(each, IMPLICIT) for each, _ in contexts}
 
 
@@ -38,7 +47,7 @@ def test_every_self_contained_transfer_syntax_is_accepted(embedded):
     syntaxes.append("1.2.840.10008.1.2.4.110")  # JPEG XL
     assert {uid.HTJ2K, uid.MPEG4HP41, uid.JPEGLSLossless} < set(syntaxes)
 
-    with Wire(embedded, [(CT, [syntax]) for syntax in syntaxes]) as wire:
+    with RawAssociation(embedded, [(CT, [syntax]) for syntax in syntaxes]) as wire:
         assert set(wire.accepted) == {(CT, syntax) for syntax in syntaxes}
 
 
@@ -51,7 +60,7 @@ def test_each_presentation_context_gets_its_own_result(embedded):
         ("1.2.840.10008.5.1.4.34.6.1", [IMPLICIT]),  # Unified Procedure Step
     ]
 
-    with Wire(embedded, contexts) as wire:
+    with RawAssociation(embedded, contexts) as wire:
         answers = wire.answer.presentation_context
 
     assert [item.result for item in answers] == [0, 0, 0, 4, 3]
@@ -65,9 +74,9 @@ def test_each_presentation_context_gets_its_own_result(embedded):
 def test_roles_and_extended_negotiation(embedded):
     items = [
         build_role(CT, scp_role=True),
-        peers.extended(FIND, 1, 1, 1, 1, 1, 1, 1),
-        peers.extended(MOVE, 1),
-        peers.extended(CT, 3, 0, 0, 0, 2, 0),
+        peers.extended_negotiation(FIND, 1, 1, 1, 1, 1, 1, 1),
+        peers.extended_negotiation(MOVE, 1),
+        peers.extended_negotiation(CT, 3, 0, 0, 0, 2, 0),
     ]
 
     with peers.associated(embedded, [CT, FIND, MOVE], ext_neg=items) as association:
@@ -90,7 +99,7 @@ def test_the_window_is_never_wider_than_proposed(embedded, proposed, granted):
 def test_pipelined_stores_all_get_responses_even_if_a_release_follows_at_once(embedded, items):
     images = study(60)
 
-    with Wire(embedded, items=items) as wire:
+    with RawAssociation(embedded, items=items) as wire:
         stores = [p for n, each in enumerate(images) for p in wire.store_pdus(each, message_id=n)]
         wire.send(*stores, pdu.A_RELEASE_RQ().encode())
         answers = [wire.message().command_set for _ in images]
@@ -106,7 +115,7 @@ def test_pipelined_stores_all_get_responses_even_if_a_release_follows_at_once(em
 def test_pdus_of_any_size_are_accepted_and_the_peers_maximum_is_respected(embedded, size, side):
     image = instance(side=side)
 
-    with Wire(embedded, max_pdu=size) as wire:
+    with RawAssociation(embedded, max_pdu=size) as wire:
         assert wire.store(image, max_pdu=size).Status == 0
         assert 0 < wire.longest_pdu <= (size or 1000)
 
@@ -115,7 +124,7 @@ def test_pdus_of_any_size_are_accepted_and_the_peers_maximum_is_respected(embedd
 
 
 def test_a_command_and_its_data_may_share_one_pdu(embedded):
-    with Wire(embedded) as wire:
+    with RawAssociation(embedded) as wire:
         values = b"".join(each[6:] for each in wire.store_pdus(instance()))
         wire.send(struct.pack(">BxL", 4, len(values)), values)
 
@@ -127,7 +136,7 @@ def test_spaces_and_nuls_around_an_ae_title_are_ignored(start_hub):
     request = peers.association_request([(CT, [EXPLICIT])])
     titles = b"  DIMSEHUB".ljust(16, b"\0") + b" No Name ".ljust(16, b"\0")
 
-    with Wire(hub, request=request[:10] + titles + request[42:]) as wire:
+    with RawAssociation(hub, request=request[:10] + titles + request[42:]) as wire:
         assert wire.accepted
 
 
@@ -135,7 +144,7 @@ def test_unknown_association_items_are_skipped(embedded):
     request = peers.association_request([(CT, [EXPLICIT])]) + b"\x77\x00\x00\x02ab"
     request = struct.pack(">BxL", 1, len(request) - 6) + request[6:]
 
-    with Wire(embedded, request=request) as wire:
+    with RawAssociation(embedded, request=request) as wire:
         assert wire.accepted
 
 
@@ -143,7 +152,7 @@ def test_calling_and_called_ae_titles_are_checked_and_peers_are_reloaded(start_h
     hub = start_hub({"dicom": {"allow_unknown_callers": False, "other_ae_titles": ["ARCHIVE"]}})
 
     def rejection(**titles):
-        with Wire(hub, **titles) as wire:
+        with RawAssociation(hub, **titles) as wire:
             return None if wire.accepted else wire.rejection
 
     assert rejection(calling="NEW_CT") == (1, 1, 3)
@@ -164,13 +173,13 @@ def test_ipv6_in_both_roles(start_hub):
         socket.create_server(("::1", 0), family=socket.AF_INET6).close()
     except OSError:
         pytest.skip("this machine has no IPv6 loopback")
-    destination, image = peers.Destination(), instance()
+    destination, image = peers.StorageScp(), instance()
     destination.host = "::1"
     viewer = {"host": "::1", "port": destination.port}
     hub = start_hub(
         {"dicom": {"host": "::1"}, "http": {"host": "127.0.0.1"}, "peers": {"VIEWER": viewer}}
     )
-    peers.keep(hub, image)
+    peers.store_ok(hub, image)
 
     with destination:
         peers.move(hub, "VIEWER", StudyInstanceUID=image.StudyInstanceUID)
@@ -186,12 +195,12 @@ def test_the_association_limit_rejects_as_transient_and_ignores_probes(start_hub
         for _ in range(10):
             socket.create_connection((hub.host, hub.port)).close()
             stack.enter_context(socket.create_connection((hub.host, hub.port)))
-        first, second, third = (stack.enter_context(Wire(hub)) for _ in range(3))
+        first, second, third = (stack.enter_context(RawAssociation(hub)) for _ in range(3))
         assert first.accepted and second.accepted
         assert third.rejection == (2, 3, 2)
 
         first.release()
-        assert stack.enter_context(Wire(hub)).accepted
+        assert stack.enter_context(RawAssociation(hub)).accepted
 
 
 def test_a_silent_peer_is_timed_out_and_its_slot_freed(start_hub):
@@ -200,15 +209,15 @@ def test_a_silent_peer_is_timed_out_and_its_slot_freed(start_hub):
 
     with socket.create_connection((hub.host, hub.port), timeout=20) as silent:
         assert silent.recv(1) == b""
-    with Wire(hub) as idle:
+    with RawAssociation(hub) as idle:
         assert isinstance(idle.read_pdu(), pdu.A_ABORT_RQ)
     for unsent in (1, 50):  # in the middle of a PDU, and between two of them
-        with Wire(hub) as stalled:
+        with RawAssociation(hub) as stalled:
             pdus = stalled.store_pdus(instance(side=1000))
             stalled.send(b"".join(pdus)[:-1] if unsent == 1 else b"".join(pdus[:-unsent]))
             assert isinstance(stalled.read_pdu(), pdu.A_ABORT_RQ)
 
-    peers.keep(hub, instance())
+    peers.store_ok(hub, instance())
     wait_until(lambda: not list((hub.blobs / "incoming").iterdir()))
     assert len(hub.blob_files()) == 1
 
@@ -226,7 +235,7 @@ def test_a_silent_peer_is_timed_out_and_its_slot_freed(start_hub):
     ids=range(6),
 )
 def test_a_protocol_violation_aborts_only_that_association(embedded, junk, reason):
-    with Wire(embedded) as bystander, Wire(embedded) as wire:
+    with RawAssociation(embedded) as bystander, RawAssociation(embedded) as wire:
         wire.send(junk)
 
         abort = wire.read_pdu()
@@ -237,7 +246,7 @@ def test_a_protocol_violation_aborts_only_that_association(embedded, junk, reaso
 
 def test_an_abort_after_the_release_closes_the_connection(embedded):
     """The getscu tool does this, and then waits for the hub to close the connection."""
-    with Wire(embedded) as wire:
+    with RawAssociation(embedded) as wire:
         wire.release()
         wire.send(struct.pack(">BxL4x", 7, 4))
         wire.socket.settimeout(15)  # less than the 30 s that the hub would otherwise wait
@@ -246,7 +255,7 @@ def test_an_abort_after_the_release_closes_the_connection(embedded):
 
 
 def test_an_operation_on_the_wrong_context_is_refused(embedded):
-    with Wire(embedded, [(VERIFICATION, [EXPLICIT])]) as wire:
+    with RawAssociation(embedded, [(VERIFICATION, [EXPLICIT])]) as wire:
         wire.accepted[CT, EXPLICIT] = 1
 
         assert wire.store(instance()).Status == 0x0211
@@ -257,7 +266,7 @@ def live(hub):
 
 
 def test_open_associations_are_listed_until_they_close(hub):
-    with Wire(hub, calling="LISTED") as wire:
+    with RawAssociation(hub, calling="LISTED") as wire:
         wait_until(lambda: "LISTED" in live(hub))
         listed = json.loads(hub.cli("associations", "--json").stdout)
         assert ("LISTED", "127.0.0.1") in [(each["calling_ae"], each["host"]) for each in listed]
@@ -271,7 +280,7 @@ def test_a_dead_gateways_associations_vanish(start_hub):
     hub, port = start_hub(mode="cluster"), free_port()
     with hub.replica("gateway", DIMSEHUB_DICOM__PORT=str(port)) as other:
         hub.port = port
-        with Wire(hub, calling="ORPHAN"):
+        with RawAssociation(hub, calling="ORPHAN"):
             wait_until(lambda: "ORPHAN" in live(hub))
             time.sleep(11)  # longer than an entry lives without being refreshed
             assert "ORPHAN" in live(hub)

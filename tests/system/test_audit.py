@@ -13,12 +13,12 @@ from dimsehub.contracts.calls.catalogue import all_calls
 from dimsehub.platform.audit import AuditedStudy, AuditEntry, Participant
 from dimsehub_console.audit.messages import audit_message
 from tests.support import dcmtk, peers
-from tests.support.auditing import Rsyslog, trail, valid
+from tests.support.audit_trail import Rsyslog, audit_entries, parse_audit_message
 from tests.support.certificates import Certificate
 from tests.support.hubs import TOKEN
 from tests.support.hubs import dimsehub as command
 from tests.support.instances import instance, study
-from tests.support.peers import Destination
+from tests.support.peers import StorageScp
 from tests.support.processes import wait_until
 from tests.support.servers import http, unique_name
 
@@ -87,14 +87,16 @@ def test_a_token_works_in_every_service_until_it_is_revoked_and_is_kept_hashed(h
     files = (path for path in hub.folder.rglob("*.db*"))
     assert token not in hub.log and not any(token.encode() in p.read_bytes() for p in files)
     expected = {("login", False), ("not-allowed", True), ("login", True)}
-    wait_until(lambda: {(r["kind"], r["failed"]) for r in trail(hub, party="ward@3")} == expected)
+    wait_until(
+        lambda: {(r["kind"], r["failed"]) for r in audit_entries(hub, party="ward@3")} == expected
+    )
 
 
 def test_what_happens_to_a_study_is_recorded_with_who_did_it(hub, tmp_path):
     images = study(3, PatientName='<Ünal>&^"Q"', SpecificCharacterSet="ISO_IR 192")
     uid, patient = images[0].StudyInstanceUID, images[0].PatientID
-    peers.keep(hub, *images, calling="CT1")
-    with Destination() as pacs:
+    peers.store_ok(hub, *images, calling="CT1")
+    with StorageScp() as pacs:
         hub.reconfigure({"peers": {pacs.title: {"host": pacs.host, "port": pacs.port}}})
         keys = dcmtk.keys("STUDY", StudyInstanceUID=uid)
         dcmtk.run("movescu", "-S", "-aet", "DESK", "-aem", pacs.title, *keys, *dcmtk.to(hub))
@@ -113,8 +115,8 @@ def test_what_happens_to_a_study_is_recorded_with_who_did_it(hub, tmp_path):
 
     def seen():
         found = set()
-        for each in trail(hub, patient_id=patient):
-            root = valid(each["message"])
+        for each in audit_entries(hub, patient_id=patient):
+            root = parse_audit_message(each["message"])
             assert root.xpath("*[@ParticipantObjectTypeCode=1]/ParticipantObjectName/text()") == [
                 str(images[0].PatientName)
             ]
@@ -128,19 +130,19 @@ def test_what_happens_to_a_study_is_recorded_with_who_did_it(hub, tmp_path):
     assert seen() == expected
     hub.cli("studies", "delete", uid, "--force")
     wait_until(lambda: ("study-deleted", "(hub token)", "", "110105", "") in seen())
-    (query,) = trail(hub, party="DESK", kinds=["query"])
-    asked = valid(query["message"]).findtext("*/ParticipantObjectQuery")
+    (query,) = audit_entries(hub, party="DESK", kinds=["query"])
+    asked = parse_audit_message(query["message"]).findtext("*/ParticipantObjectQuery")
     assert uid.encode() in base64.b64decode(asked)
-    changes = [each["detail"] for each in trail(hub, kinds=["settings-changed"])]
+    changes = [each["detail"] for each in audit_entries(hub, kinds=["settings-changed"])]
     assert f"peers.{pacs.title}.port" in changes
-    assert {"start", "audit-read"} <= {each["kind"] for each in trail(hub)}
+    assert {"start", "audit-read"} <= {each["kind"] for each in audit_entries(hub)}
     # A call from one service to another on the caller's behalf is not recorded as a query.
-    assert not [r for r in trail(hub, kinds=["query"]) if r["detail"].endswith("/locate")]
+    assert not [r for r in audit_entries(hub, kinds=["query"]) if r["detail"].endswith("/locate")]
 
 
 def test_commands_are_recorded_and_search_the_trail(embedded, tmp_path):
     (image := instance()).save_as(tmp_path / "one.dcm", enforce_file_format=True)
-    with Destination() as pacs:
+    with StorageScp() as pacs:
         assert embedded.cli("send", pacs.address, tmp_path / "one.dcm").returncode == 0
     search = "audit", "--study", image.StudyInstanceUID
 
@@ -151,7 +153,7 @@ def test_commands_are_recorded_and_search_the_trail(embedded, tmp_path):
         ("begin-transfer", pacs.title),
     ]
     assert embedded.cli(*search, "--until", "2020-01-01").stdout == "0 records.\n"
-    assert len([*map(valid, embedded.cli(*search, "--xml").stdout.splitlines())]) == 2
+    assert len([*map(parse_audit_message, embedded.cli(*search, "--xml").stdout.splitlines())]) == 2
     assert "'received'" in embedded.cli("audit", "--kind", "stored").stderr
 
 
@@ -166,7 +168,7 @@ def test_any_text_gives_one_line_that_the_schema_allows(kind, words, has_peer, f
 
     message = audit_message(entry, about, Participant(name="HUB"), "SITE")
 
-    assert valid(message).xpath("string(//@EventOutcomeIndicator)") == "04"[failed]
+    assert parse_audit_message(message).xpath("string(//@EventOutcomeIndicator)") == "04"[failed]
     assert "\n" not in message and "\r" not in message
 
 
@@ -180,13 +182,13 @@ def test_rsyslog_gets_every_record_including_those_from_its_outage(
     more, own = {}, None
     if transport == "tls":
         authority = Certificate(tmp_path, "ca")
-        own, more = authority.signs("syslog"), {"tls": authority.signs("hub").settings()}
+        own, more = authority.issue("syslog"), {"tls": authority.issue("hub").settings()}
     server = Rsyslog(tmp_path, own)
     syslog = {"host": "127.0.0.1", "port": server.port, "transport": transport, "format": form}
     hub = start_hub({"audit": {"syslog": syslog}, "jobs": {"longest_pause": 0.5}} | more)
-    peers.keep(hub, instance(PatientName="Müller^Zoë", SpecificCharacterSet="ISO_IR 100"))
+    peers.store_ok(hub, instance(PatientName="Müller^Zoë", SpecificCharacterSet="ISO_IR 100"))
     status_of(f"{hub.gateway.url}/api/v1/storage/find", TOKEN[::-1])
-    owed = {each["message"] for each in trail(hub)}
+    owed = {each["message"] for each in audit_entries(hub)}
     wait_until(lambda: "Cannot send" in hub.console.call("console/queues")[0]["reason"])
     hub.console.stop()
 
@@ -197,7 +199,7 @@ def test_rsyslog_gets_every_record_including_those_from_its_outage(
 
     got = server.messages()
     assert any("Müller^Zoë" in each["msg"] for each in got) and all(
-        valid(each["msg"]) is not None for each in got
+        parse_audit_message(each["msg"]) is not None for each in got
     )
     assert {(m["pri"], m["app-name"]) for m in got} == {("85", "dimsehub"), ("84", "dimsehub")}
     assert {m["msgid"] for m in got} == {"DICOM+RFC3881" if form == "rfc5424" else "-"}
@@ -206,10 +208,10 @@ def test_rsyslog_gets_every_record_including_those_from_its_outage(
 def test_records_stay_queued_for_a_server_that_refuses_our_certificate(start_hub, tmp_path):
     authority, other = Certificate(tmp_path, "ca"), Certificate(tmp_path, "other")
 
-    with Rsyslog(tmp_path, authority.signs("syslog")) as server:
+    with Rsyslog(tmp_path, authority.issue("syslog")) as server:
         syslog = {"host": "127.0.0.1", "port": server.port}
         hub = start_hub(
-            {"audit": {"syslog": syslog}, "tls": other.signs("hub").settings(authority)}
+            {"audit": {"syslog": syslog}, "tls": other.issue("hub").settings(authority)}
         )
         wait_until(lambda: any(q["reason"] for q in hub.console.call("console/queues")))
 

@@ -2,10 +2,10 @@
 
 from contextlib import contextmanager
 
-from tests.support import ordering, peers, printing
-from tests.support.auditing import trail, valid
-from tests.support.calling import ask, new_token, one
-from tests.support.committing import Modality, transaction
+from tests.support import peers, print_peers, workflow
+from tests.support.audit_trail import audit_entries, parse_audit_message
+from tests.support.commitment_peers import Modality, transaction
+from tests.support.http_api import call_api, call_single, new_token
 from tests.support.hubs import MORE_SERVICES
 from tests.support.instances import instance
 from tests.support.processes import free_port, wait_until
@@ -34,30 +34,30 @@ def test_every_service_keeps_the_record_of_a_destructive_action(start_hub, mode)
     }
     hub, study = start_hub(settings, mode, MORE_SERVICES), image.StudyInstanceUID
     (name, token), (revoked, _) = new_token(hub, "admin"), new_token(hub, "read")
-    peers.keep(hub, image)
-    job = one(hub, "storage/send", peer="DEAD", study=study)["id"]
-    order = one(hub, "worklist/add", orders=[ordering.order(PatientID="BY HAND")])["id"]
-    ordering.accepted(hub, ordering.orm("P1", patient="BY HL7"))
-    asked = device.ask_and_leave(hub, [image])
+    peers.store_ok(hub, image)
+    job = call_single(hub, "storage/send", peer="DEAD", study=study)["id"]
+    order = call_single(hub, "worklist/add", orders=[workflow.order(PatientID="BY HAND")])["id"]
+    workflow.send_accepted_hl7(hub, workflow.orm("P1", patient="BY HL7"))
+    asked = device.request_and_release(hub, [image])
     commitment = wait_until(lambda: (t := transaction(hub, asked)).get("studies") and t["id"])
-    with printing.device(hub, called="FILM") as printer:
+    with print_peers.device(hub, called="FILM") as printer:
         printer.print_one()
     film = printer.until("held")
-    medium = one(hub, "media/export", studies=[study])["id"]
-    wait_until(lambda: one(hub, "media/explain", id=medium)["state"] == "ready")
-    ask(hub, "console/save-peer", title="OLD", settings=dead)
-    wait_until(lambda: trail(hub, kinds=["settings-changed"]))
+    medium = call_single(hub, "media/export", studies=[study])["id"]
+    wait_until(lambda: call_single(hub, "media/explain", id=medium)["state"] == "ready")
+    call_api(hub, "console/save-peer", title="OLD", settings=dead)
+    wait_until(lambda: audit_entries(hub, kinds=["settings-changed"]))
 
     with killed_before_anything_is_logged(hub):
-        ask(hub, "storage/cancel-failed-jobs", token, queue="DEAD", include_open=True)
-        ask(hub, "commitment/cancel", token, id=commitment)
-        ask(hub, "worklist/edit", token, id=order, values={"PatientName": "Other^Name"})
-        ask(hub, "worklist/cancel", token, id=order)
-        ordering.accepted(hub, ordering.orm("P1", "CA", patient="BY HL7"))
-        ask(hub, "print/cancel", token, id=film["id"])
-        ask(hub, "media/discard", token, id=medium)
-        ask(hub, "console/revoke-token", token, name=revoked)
-        ask(hub, "console/remove-peer", token, title="OLD")
+        call_api(hub, "storage/cancel-failed-jobs", token, queue="DEAD", include_open=True)
+        call_api(hub, "commitment/cancel", token, id=commitment)
+        call_api(hub, "worklist/edit", token, id=order, values={"PatientName": "Other^Name"})
+        call_api(hub, "worklist/cancel", token, id=order)
+        workflow.send_accepted_hl7(hub, workflow.orm("P1", "CA", patient="BY HL7"))
+        call_api(hub, "print/cancel", token, id=film["id"])
+        call_api(hub, "media/discard", token, id=medium)
+        call_api(hub, "console/revoke-token", token, name=revoked)
+        call_api(hub, "console/remove-peer", token, title="OLD")
 
     expected = {
         job: ("job-cancelled", image.PatientID),
@@ -71,7 +71,9 @@ def test_every_service_keeps_the_record_of_a_destructive_action(start_hub, mode)
     }
 
     def recorded():
-        records = [r for r in trail(hub, party=name) if r["kind"] not in ("login", "viewed")]
+        records = [
+            r for r in audit_entries(hub, party=name) if r["kind"] not in ("login", "viewed")
+        ]
         return len(records) >= len(expected) and records
 
     records = wait_until(recorded)
@@ -79,6 +81,8 @@ def test_every_service_keeps_the_record_of_a_destructive_action(start_hub, mode)
     for words, kind_and_patient in expected.items():
         (found,) = (each for each in records if words in each["detail"])
         assert (found["kind"], found["patient_id"]) == kind_and_patient
-        valid(found["message"])
-    (by_hl7,) = wait_until(lambda: trail(hub, kinds=["order-cancelled"], patient_id="BY HL7"))
+        parse_audit_message(found["message"])
+    (by_hl7,) = wait_until(
+        lambda: audit_entries(hub, kinds=["order-cancelled"], patient_id="BY HL7")
+    )
     assert by_hl7["by"] == "HL7"

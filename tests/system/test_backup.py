@@ -5,29 +5,29 @@ import threading
 
 import pytest
 
-from tests.support import ordering, peers
+from tests.support import peers, workflow
 from tests.support.hubs import EmbeddedHub, dimsehub
 from tests.support.instances import encoded, instance, study
-from tests.support.peers import Destination, Wire
+from tests.support.peers import RawAssociation, StorageScp
 from tests.support.processes import wait_until
 
 
 def test_a_hub_under_load_is_restored_with_its_images_orders_queues_and_tokens(start_hub, tmp_path):
-    pacs, backup, acknowledged, enough = Destination(), tmp_path / "backup", [], threading.Event()
+    pacs, backup, acknowledged, enough = StorageScp(), tmp_path / "backup", [], threading.Event()
     settings = {
         "peers": pacs.as_peer(),
         "routes": [{"to": [pacs.title]}],
         "jobs": {"longest_pause": 1},
     }
     hub = start_hub(settings)
-    peers.keep(hub, *(early := study(3)))
-    (order,) = ordering.place(hub, ordering.order())
+    peers.store_ok(hub, *(early := study(3)))
+    (order,) = workflow.place_orders(hub, workflow.order())
     hub.storage.call("console/add-token", {"name": "ris", "role": "read"})
     assert hub.cli("backup", backup).returncode == 0
     same = {keyword: early[0].get(keyword) for keyword in ("PatientID", "StudyInstanceUID")}
 
     def load():
-        with Wire(hub) as wire:
+        with RawAssociation(hub) as wire:
             while not enough.wait(0.01) and wire.store(image := instance(**same)).Status == 0:
                 acknowledged.append(image)
 
@@ -49,7 +49,9 @@ def test_a_hub_under_load_is_restored_with_its_images_orders_queues_and_tokens(s
     with restored, pacs:
         _, received = peers.get(restored, **same)
         assert owed.items() <= {each.uid: each.data for each in received}.items()
-        assert ordering.states(restored, AccessionNumber=order["AccessionNumber"]) == ["scheduled"]
+        assert workflow.order_states(restored, AccessionNumber=order["AccessionNumber"]) == [
+            "scheduled"
+        ]
         assert [each["name"] for each in restored.console.call("console/tokens")] == ["ris"]
         wait_until(lambda: owed.keys() <= {*pacs.uids()})
         assert not restored.gateway.call("events/dead-letters")
@@ -70,7 +72,7 @@ def held(hub):
 @pytest.mark.parametrize("options", [[], ["--quick"]])
 def test_a_backup_fails_until_the_damaged_original_is_repaired(start_hub, tmp_path, options):
     hub, backup = start_hub(), tmp_path / "backup"
-    peers.keep(hub, *study(2))
+    peers.store_ok(hub, *study(2))
     peers.find(hub)
     intact = (path := hub.blob_files()[0]).read_bytes()
     path.write_bytes(intact[:-1])
@@ -92,7 +94,7 @@ def test_a_damaged_backup_file_is_replaced_and_a_good_one_survives_its_original(
     start_hub, tmp_path
 ):
     hub, backup = start_hub(), tmp_path / "backup"
-    peers.keep(hub, *study(2), deleted := instance())
+    peers.store_ok(hub, *study(2), deleted := instance())
     assert hub.cli("backup", backup).returncode == 0
     hub.cli("studies", "delete", deleted.StudyInstanceUID, "--force")
     intact, copies = held(hub), sorted(backup.glob("blobs/instances/**/*.dcm"))
@@ -108,7 +110,7 @@ def test_a_damaged_backup_file_is_replaced_and_a_good_one_survives_its_original(
 @pytest.mark.cluster
 def test_a_cluster_has_no_backup_command_and_verify_fails_until_the_repair(start_hub, tmp_path):
     hub = start_hub(mode="cluster")
-    peers.keep(hub, instance())
+    peers.store_ok(hub, instance())
     peers.find(hub)
     intact = (path := hub.blob_files()[0]).read_bytes()
     path.write_bytes(intact[:-1])

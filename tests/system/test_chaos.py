@@ -2,10 +2,10 @@
 
 import pytest
 
-from tests.support.chaos import drain, inflict, plant_losses, stubborn_load
+from tests.support.chaos import drain, inject_faults, plant_losses, retrying_load
 from tests.support.disks import BlobDisk
-from tests.support.faults import PATIENCE, faults_of
-from tests.support.loading import ReplicatedHub, device_peers
+from tests.support.faults import RECOVERY_TIMEOUT, faults_of
+from tests.support.replicated_hub import ReplicatedHub, device_peers
 
 REPLICAS = {"gateway": 2, "storage": 1, "commitment": 1, "worklist": 1}
 
@@ -20,10 +20,10 @@ def test_each_fault_once_loses_nothing_and_a_planted_loss_is_caught(
         hub = ReplicatedHub(tmp_path, kafka, redis, postgres, REPLICAS, settings)
         faults = faults_of(hub, disk)
         fleet = ["--devices", 3, "--mix", "veradius,duet", "--rate", 2, "--together"]
-        with hub, stubborn_load(hub, "fleet", *fleet, "--skip", "echo,worklist") as load:
-            inflict(faults, load, number=len(faults), instances=0, longest=1, seed=1)
+        with hub, retrying_load(hub, "fleet", *fleet, "--skip", "echo,worklist") as load:
+            inject_faults(faults, load, number=len(faults), instances=0, longest=1, seed=1)
             load.end_arrivals()
-            report = load.report(2 * PATIENCE)
+            report = load.report(2 * RECOVERY_TIMEOUT)
 
             assert report["passed"], (report["verdict"], report["audit"]["examples"])
             assert report["audit"]["compared"] == report["instances"] > 0

@@ -29,11 +29,11 @@ def succeeds(result):
 
 
 def test_each_repeated_study_is_sent_moved_and_fetched(embedded, tmp_path):
-    peers.keep(embedded, *(images := [instance(), instance()]))
+    peers.store_ok(embedded, *(images := [instance(), instance()]))
     both = [word for each in images for word in ("--study", each.StudyInstanceUID)]
     uids = sorted(each.SOPInstanceUID for each in images)
 
-    with peers.Destination("TWICE") as pacs:
+    with peers.StorageScp("TWICE") as pacs:
         embedded.reconfigure({"peers": pacs.as_peer()})
         succeeds(embedded.cli("move", "DIMSEHUB", *both, "--to", "TWICE"))
         assert sorted(each.uid for each in pacs.received) == uids
@@ -82,13 +82,13 @@ def test_echo_send_find_move_and_get(embedded, orthanc, tmp_path):
 
 
 def test_find_stops_at_its_limit(embedded):
-    peers.keep(embedded, *(instance() for _ in range(5)))
+    peers.store_ok(embedded, *(instance() for _ in range(5)))
 
     assert len(json.loads(succeeds(embedded.cli("find", "DIMSEHUB", "--limit=2", "--json")))) == 2
 
 
 def test_text_from_a_peer_cannot_control_the_terminal(embedded):
-    peers.keep(
+    peers.store_ok(
         embedded, image := instance(SpecificCharacterSet="ISO_IR 192", PatientName="A\x1b[2JB")
     )
 
@@ -111,7 +111,7 @@ def test_send_names_each_file_that_fails_and_sends_the_rest(tmp_path):
     good, refused = instances.write(tmp_path, study(2))
     shutil.copy(PYDICOM_FILES / "MR_truncated.dcm", tmp_path / "cut.dcm")
 
-    with peers.Destination(answer=lambda e: 0xA700 * (e.dataset.InstanceNumber - 1)) as receiver:
+    with peers.StorageScp(answer=lambda e: 0xA700 * (e.dataset.InstanceNumber - 1)) as receiver:
         result = dimsehub("send", receiver.address, tmp_path)
 
     assert (result.returncode, "Stored 1 instance" in result.stdout) == (1, True)

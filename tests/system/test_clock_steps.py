@@ -5,12 +5,12 @@ from datetime import UTC, datetime
 
 import pytest
 
-from tests.support import ordering, peers
-from tests.support.calling import Receiver
+from tests.support import peers, workflow
 from tests.support.clocks import HOUR
-from tests.support.committing import Archive, Modality, jobs, states, transaction
+from tests.support.commitment_peers import Archive, Modality, delivery_states, jobs, transaction
+from tests.support.http_api import WebhookReceiver
 from tests.support.instances import instance
-from tests.support.peers import Destination
+from tests.support.peers import StorageScp
 from tests.support.processes import wait_until
 from tests.support.servers import unique_name
 
@@ -40,10 +40,10 @@ def test_a_test_can_change_the_clock_of_a_hub(hub):
 
 @pytest.mark.parametrize("restarts", [False, True])
 def test_a_queue_keeps_its_order_when_the_clock_goes_back(hub, restarts):
-    pacs, earlier, later = Destination(unique_name()), instance(), instance()
+    pacs, earlier, later = StorageScp(unique_name()), instance(), instance()
     route = {"to": [pacs.title], "wait_for": "study", "quiet": 0.5}
     hub.reconfigure({"peers": pacs.as_peer(), "routes": [route]})
-    peers.keep(hub, earlier)
+    peers.store_ok(hub, earlier)
     wait_until(lambda: any(job["attempts"] for job in jobs(hub, queue=pacs.title)))
 
     if restarts:
@@ -51,7 +51,7 @@ def test_a_queue_keeps_its_order_when_the_clock_goes_back(hub, restarts):
             hub.clock.step(-HOUR)
     else:
         hub.clock.step(-HOUR)
-    peers.keep(hub, later)
+    peers.store_ok(hub, later)
     wait_until(lambda: len(jobs(hub, queue=pacs.title)) == 2)
 
     with pacs:
@@ -68,20 +68,24 @@ def test_a_commitment_timeout_still_expires_when_the_clock_goes_back(start_hub, 
         routes = [{"to": [archive.title], "when": {"Modality": "CT"}}]
         settings = {"peers": known, "routes": routes, "commitment": {"archive_wait": 4}}
         hub = start_hub(settings, mode, clock=0)
-        peers.keep(hub, image, unrouted)
-        asked = device.ask_and_leave(hub, [unrouted])
+        peers.store_ok(hub, image, unrouted)
+        asked = device.request_and_release(hub, [unrouted])
         wait_until(lambda: archive.requests and transaction(hub, asked))
 
         hub.clock.step(-HOUR)
 
         assert device.report().failed == {unrouted.SOPInstanceUID: 0x0213}
-        wait_until(lambda: states(hub, image) == {archive.title: "failed"})
+        wait_until(lambda: delivery_states(hub, image) == {archive.title: "failed"})
     assert transaction(hub, archive.requests[0].TransactionUID)["state"] == "expired"
 
 
 def test_webhooks_burners_and_polls_continue_when_the_clock_goes_back(hub, tmp_path):
-    provider, patient, image = ordering.Wlmscpfs(tmp_path / "RIS"), ordering.number(), instance()
-    with provider, Receiver() as receiver:
+    provider, patient, image = (
+        workflow.Wlmscpfs(tmp_path / "RIS"),
+        workflow.unique_number(),
+        instance(),
+    )
+    with provider, WebhookReceiver() as receiver:
         hub.reconfigure(
             {
                 "peers": {"RIS": {"host": provider.host, "port": provider.port}},
@@ -91,15 +95,15 @@ def test_webhooks_burners_and_polls_continue_when_the_clock_goes_back(hub, tmp_p
                 "routes": [{"to": ["DISCS"], "when": {"PatientID": image.PatientID}}],
             }
         )
-        peers.keep(hub, before := instance())
+        peers.store_ok(hub, before := instance())
         wait_until(lambda: receiver.about(before.StudyInstanceUID))
         wait_until(lambda: hub.worklist.call("worklist/upstream")[0]["answered"])
 
         hub.clock.step(-HOUR)
-        peers.keep(hub, image)
-        ordering.write_worklist_file(tmp_path / "new.wl", ordering.order(PatientID=patient))
+        peers.store_ok(hub, image)
+        workflow.write_worklist_file(tmp_path / "new.wl", workflow.order(PatientID=patient))
         (tmp_path / "new.wl").rename(provider.folder / "new.wl")
 
         wait_until(lambda: receiver.about(image.StudyInstanceUID))
-        wait_until(lambda: ordering.states(hub, PatientID=patient) == ["scheduled"])
+        wait_until(lambda: workflow.order_states(hub, PatientID=patient) == ["scheduled"])
         wait_until(lambda: [each["state"] for each in hub.media.call("media/list")] == ["done"])

@@ -11,21 +11,27 @@ from pynetdicom import evt
 
 from dimsehub.dicom.uids import IMPLEMENTATION_CLASS_UID
 from dimsehub_emulator.profiles.loader import load_profile
-from tests.support import dcmtk, ordering, peers, programs
-from tests.support.emulating import DEVICES, TODAY, Run, classes_of, together
-from tests.support.media import errors_in
-from tests.support.ordering import Wlmscpfs, write_worklist_file
-from tests.support.peers import Destination
-from tests.support.printing import Dcmprscp
+from tests.support import dcmtk, peers, programs, workflow
+from tests.support.emulated_exams import (
+    DEVICES,
+    TODAY,
+    EmulatedExam,
+    proposed_contexts,
+    run_together,
+)
+from tests.support.media import dciodvfy_errors
+from tests.support.peers import StorageScp
+from tests.support.print_peers import Dcmprscp
 from tests.support.processes import free_port
 from tests.support.servers import Orthanc
+from tests.support.workflow import Wlmscpfs, write_worklist_file
 
 
 def write_orders(folder):
     folder.mkdir(exist_ok=True)
     for device in DEVICES:
-        own = {"Modality": load_profile(device).worklist.performs[0], ordering.DATE: TODAY}
-        write_worklist_file(folder / f"{device}.wl", ordering.order(PatientID=device, **own))
+        own = {"Modality": load_profile(device).worklist.performs[0], workflow.DATE: TODAY}
+        write_worklist_file(folder / f"{device}.wl", workflow.order(PatientID=device, **own))
 
 
 @pytest.mark.orthanc
@@ -39,7 +45,7 @@ def test_orthanc_passes_its_services_and_fails_mpps_and_print(tmp_path):
 
     with Orthanc(tmp_path, known, Plugins=[str(plugin)], Worklists=worklists) as orthanc:
         runs = [
-            Run(tmp_path, d, orthanc, port=ports[d], patient={"PatientID": d}).play()
+            EmulatedExam(tmp_path, d, orthanc, port=ports[d], patient={"PatientID": d}).play()
             for d in DEVICES
         ]
         held = len(orthanc.get("/instances").json())
@@ -59,7 +65,7 @@ def test_dcmtks_servers_each_pass_their_own_service(tmp_path):
         Dcmprscp(tmp_path / "printer") as printer,
     ):
         named = {"worklist": ris, "print": printer}
-        runs = {d: Run(tmp_path, d, archive, peers=named).play() for d in DEVICES}
+        runs = {d: EmulatedExam(tmp_path, d, archive, peers=named).play() for d in DEVICES}
 
     for device, run in runs.items():
         lacking = {service for service, outcome in run.outcomes.items() if outcome == "lacking"}
@@ -75,7 +81,7 @@ def test_dcmtks_servers_each_pass_their_own_service(tmp_path):
     assert len(printer.films()) == 3
 
 
-class Watching(Destination):
+class Watching(StorageScp):
     """This SCP records each association request."""
 
     def more_handlers(self):
@@ -85,8 +91,8 @@ class Watching(Destination):
 
 def test_each_device_associates_in_its_own_way(tmp_path):
     def seen(device, **options):
-        with Watching(accepts=classes_of(device)) as peer:
-            Run(tmp_path, device, peer, only=["storage"], **options).play()
+        with Watching(accepts=proposed_contexts(device)) as peer:
+            EmulatedExam(tmp_path, device, peer, only=["storage"], **options).play()
         return peer.requests
 
     artis, duet, luminos, pet, veradius = map(seen, DEVICES)
@@ -118,7 +124,7 @@ def test_stores_are_pipelined_up_to_the_devices_own_limit(tmp_path):
     listener, ahead = socket.create_server(("127.0.0.1", 0)), []
 
     def serve():
-        with peers.Wire.accepted_on(listener, peers.window(0, 0)) as wire:
+        with peers.RawAssociation.accepted_on(listener, peers.window(0, 0)) as wire:
             requests = [wire.message() for _ in range(10)]
             wire.socket.settimeout(0.5)
             with pytest.raises(TimeoutError):
@@ -131,7 +137,7 @@ def test_stores_are_pipelined_up_to_the_devices_own_limit(tmp_path):
         {"kind": "CT", "description": "CT", "rows": 16, "columns": 16, "bits": 16, "count": 12}
     ]
 
-    run = Run(
+    run = EmulatedExam(
         tmp_path, "petsyngo", peer, ["storage"], changes={"series": series}, small=False
     ).play()
 
@@ -153,8 +159,8 @@ def test_stores_are_pipelined_up_to_the_devices_own_limit(tmp_path):
 def test_each_device_reacts_to_a_status_in_its_own_way(
     tmp_path, device, status, outcome, arrive, reaction
 ):
-    with Destination(accepts=classes_of(device), answer=lambda _: status) as peer:
-        run = Run(tmp_path, device, peer, only=["storage"]).play()
+    with StorageScp(accepts=proposed_contexts(device), answer=lambda _: status) as peer:
+        run = EmulatedExam(tmp_path, device, peer, only=["storage"]).play()
 
     assert (run.outcomes["storage"], len(peer.received)) == (outcome, arrive)
     assert (
@@ -163,26 +169,30 @@ def test_each_device_reacts_to_a_status_in_its_own_way(
 
 
 def test_a_peer_that_accepts_only_jpeg_2000_gets_lossy_copies(tmp_path):
-    accepts = [(kind, ["1.2.840.10008.1.2.4.91"]) for kind, _ in classes_of("artis")]
+    accepts = [(kind, ["1.2.840.10008.1.2.4.91"]) for kind, _ in proposed_contexts("artis")]
 
-    with Destination(accepts=accepts) as peer:
-        (run,) = together([Run(tmp_path, "artis", peer, ["storage"])])
+    with StorageScp(accepts=accepts) as peer:
+        (run,) = run_together([EmulatedExam(tmp_path, "artis", peer, ["storage"])])
 
     assert ("lossy", "warning") in run.findings
     assert any(b"ISO_15444_1" in each.data for each in peer.received)
 
 
 def test_a_refused_class_a_slow_response_and_a_lossy_only_peer_are_reported(tmp_path):
-    images = [each for each in classes_of("artis") if not each[0].endswith("88.67")]
+    images = [each for each in proposed_contexts("artis") if not each[0].endswith("88.67")]
     lossy = [(kind, ["1.2.840.10008.1.2.4.50"]) for kind, _ in images]
     with (
-        Destination(accepts=images) as partial,
-        Destination(accepts=lossy) as compressing,
-        Destination(accepts=images, answer=lambda _: time.sleep(1) or 0) as slow,
+        StorageScp(accepts=images) as partial,
+        StorageScp(accepts=lossy) as compressing,
+        StorageScp(accepts=images, answer=lambda _: time.sleep(1) or 0) as slow,
     ):
         hasty = {"network": {"response": 0.2}}
-        runs = [Run(tmp_path, "artis", peer, ["storage"]) for peer in (partial, compressing)]
-        runs = together([*runs, Run(tmp_path, "artis", slow, ["storage"], changes=hasty)])
+        runs = [
+            EmulatedExam(tmp_path, "artis", peer, ["storage"]) for peer in (partial, compressing)
+        ]
+        runs = run_together(
+            [*runs, EmulatedExam(tmp_path, "artis", slow, ["storage"], changes=hasty)]
+        )
 
     assert (
         "Radiation Dose SR" in runs[0].finding("class-refused").what and len(partial.received) == 3
@@ -196,6 +206,8 @@ def test_the_sixth_device_of_the_docs_needs_no_code(tmp_path):
     (path := tmp_path / "mobile.toml").write_text(page.split("```")[1].removeprefix("toml"))
 
     with dcmtk.StoreScp(tmp_path / "in") as archive:
-        run = Run(tmp_path, str(path), archive).play()
+        run = EmulatedExam(tmp_path, str(path), archive).play()
 
-    assert run.report.passed and [errors_in(each) for each in archive.files().values()] == [[]]
+    assert run.report.passed and [dciodvfy_errors(each) for each in archive.files().values()] == [
+        []
+    ]

@@ -12,13 +12,13 @@ from pynetdicom.dimse_messages import C_FIND_RSP, N_ACTION_RSP, N_CREATE_RSP, N_
 from pynetdicom.dimse_primitives import C_FIND, N_ACTION, N_CREATE, N_EVENT_REPORT
 
 from dimsehub_emulator.plan import Scenario
-from tests.support import ordering, peers
-from tests.support.committing import PUSH, Archive
-from tests.support.emulating import Provider, Run, classes_of, item
+from tests.support import peers, workflow
+from tests.support.commitment_peers import PUSH_MODEL, Archive
+from tests.support.emulated_exams import EmulatedExam, FindScp, proposed_contexts, worklist_item
 from tests.support.instances import dataset, decoded, encoded
-from tests.support.ordering import STEPS, Ris
-from tests.support.peers import EXPLICIT, IMPLICIT, Destination
-from tests.support.printing import FILM, GREY, PRINTER, FilmPrinter
+from tests.support.peers import EXPLICIT, IMPLICIT, StorageScp
+from tests.support.print_peers import FILM, GREY, PRINTER, FilmPrinter
+from tests.support.workflow import STEP_SEQUENCE, Ris
 
 STORING = ("storage", "commitment")
 MOVE = sop_class.StudyRootQueryRetrieveInformationModelMove
@@ -30,57 +30,65 @@ CT_STEP, UTF8 = {"Modality": "CT"}, "Müller".encode()
 @pytest.mark.parametrize(
     ("device", "answer", "expected"),
     [
-        ("artis", item(), set()),
-        ("artis", item(RequestedProcedureID=""), {("type-1-key", "warning")}),
-        ("artis", item({"ScheduledProcedureStepDescription": ""}), {("type-1-key", "warning")}),
+        ("artis", worklist_item(), set()),
+        ("artis", worklist_item(RequestedProcedureID=""), {("type-1-key", "warning")}),
+        (
+            "artis",
+            worklist_item({"ScheduledProcedureStepDescription": ""}),
+            {("type-1-key", "warning")},
+        ),
         (
             "petsyngo",
-            item(CT_STEP, RequestedProcedureID=""),
+            worklist_item(CT_STEP, RequestedProcedureID=""),
             {("type-1-key", "failed"), ("no-order", "warning")},
         ),
         (
             "petsyngo",
-            item(CT_STEP | {ordering.TIME: "10:15"}),
+            worklist_item(CT_STEP | {workflow.TIME: "10:15"}),
             {("invalid-value", "failed"), ("no-order", "warning")},
         ),
-        ("artis", item({ordering.DATE: "20010101"}), {("wrong-match", "warning")}),
-        ("luminos", item(SpecificCharacterSet="ISO_IR 192"), {("character-set", "warning")}),
+        ("artis", worklist_item({workflow.DATE: "20010101"}), {("wrong-match", "warning")}),
         (
             "luminos",
-            item(SpecificCharacterSet="ISO_IR 192", PatientName="Müller"),
+            worklist_item(SpecificCharacterSet="ISO_IR 192"),
+            {("character-set", "warning")},
+        ),
+        (
+            "luminos",
+            worklist_item(SpecificCharacterSet="ISO_IR 192", PatientName="Müller"),
             {("character-set", "failed")},
         ),
         (
             "artis",
-            item(SpecificCharacterSet="ISO_IR 100", PatientName=UTF8),
+            worklist_item(SpecificCharacterSet="ISO_IR 100", PatientName=UTF8),
             {("character-set", "failed")},
         ),
         (
             "artis",
-            item(SpecificCharacterSet="ISO_IR 192", PatientComments=b"\xfcber"),
+            worklist_item(SpecificCharacterSet="ISO_IR 192", PatientComments=b"\xfcber"),
             {("character-set", "failed")},
         ),
-        ("artis", item(PatientName="Müller"), {("character-set", "warning")}),
+        ("artis", worklist_item(PatientName="Müller"), {("character-set", "warning")}),
     ],
 )
 def test_each_fault_of_a_worklist_item_is_reported(tmp_path, device, answer, expected):
-    with Provider(lambda _: [answer]) as ris:
-        run = Run(tmp_path, device, ris, only=["worklist"]).play()
+    with FindScp(lambda _: [answer]) as ris:
+        run = EmulatedExam(tmp_path, device, ris, only=["worklist"]).play()
 
     assert run.findings == expected
 
 
 def test_one_device_cancels_a_long_worklist_and_another_disconnects(tmp_path):
-    with Provider(lambda _: [item()] * 70) as ris:
-        luminos = Run(tmp_path, "luminos", ris, only=["worklist"]).play()
-    with Provider(lambda _: [item({"Modality": "OT"})] * 9) as other:
+    with FindScp(lambda _: [worklist_item()] * 70) as ris:
+        luminos = EmulatedExam(tmp_path, "luminos", ris, only=["worklist"]).play()
+    with FindScp(lambda _: [worklist_item({"Modality": "OT"})] * 9) as other:
         changes = {"worklist": {"limit": 5}}
-        veradius = Run(tmp_path, "veradius", other, ["worklist"], changes=changes).play()
+        veradius = EmulatedExam(tmp_path, "veradius", other, ["worklist"], changes=changes).play()
 
     assert ris.was_cancelled and luminos.steps("worklist")[0].summary.startswith("50 items")
     assert not other.was_cancelled and veradius.steps("worklist")[0].summary.startswith("5 items")
     assert luminos.findings == veradius.findings == {("limit", "warning")}
-    assert other.queries[0][STEPS][0].Modality == "OT"
+    assert other.queries[0][STEP_SEQUENCE][0].Modality == "OT"
     assert "SpecificCharacterSet" not in other.queries[0]
 
 
@@ -95,7 +103,7 @@ def test_mpps_messages_reach_a_ris_as_the_statement_lists_them(
     tmp_path, device, statuses, associations
 ):
     with Ris() as ris:
-        run = Run(tmp_path, device, ris, only=["mpps"], scenario=Scenario.NON_LATIN).play()
+        run = EmulatedExam(tmp_path, device, ris, only=["mpps"], scenario=Scenario.NON_LATIN).play()
 
     first, *_, last = (data for _, data, _ in ris.messages)
     assert (ris.statuses(ris.messages[0][0]), ris.associations) == (statuses, associations)
@@ -114,7 +122,8 @@ def test_mpps_messages_reach_a_ris_as_the_statement_lists_them(
 def test_a_warning_from_the_ris_fails_one_device_and_not_another(tmp_path):
     with Ris(answer=lambda _: 0x0116) as ris:
         runs = [
-            Run(tmp_path, device, ris, only=["mpps"]).play() for device in ("artis", "veradius")
+            EmulatedExam(tmp_path, device, ris, only=["mpps"]).play()
+            for device in ("artis", "veradius")
         ]
 
     assert [each.outcomes["mpps"] for each in runs] == ["failed", "warning"]
@@ -123,16 +132,16 @@ def test_a_warning_from_the_ris_fails_one_device_and_not_another(tmp_path):
 class Careless(Archive):
     """This archive sends its report without role selection."""
 
-    def report_anew(self, request):
-        with peers.associated(self.hub, [PUSH], self.title) as association:
+    def report_on_new_association(self, request):
+        with peers.associated(self.hub, [PUSH_MODEL], self.title) as association:
             return self._report(association, request)
 
 
 def committing(tmp_path, device, kind=Archive, title=None, run=None, **options):
-    with kind(accepts=classes_of(device), **options) as archive:
-        made = Run(tmp_path, device, archive, STORING, **run or {})
+    with kind(accepts=proposed_contexts(device), **options) as archive:
+        made = EmulatedExam(tmp_path, device, archive, STORING, **run or {})
         own = made.profile.ae_title_for("commitment")
-        archive.hub = Destination(title or own, made.plan.port)
+        archive.hub = StorageScp(title or own, made.plan.port)
         return made.play(), archive
 
 
@@ -179,11 +188,11 @@ def test_an_association_is_held_for_three_seconds_and_failed_images_are_sent_aga
     assert held.steps("commitment")[0].seconds > 3 + 1
 
 
-class Forgetful(Provider):
+class Forgetful(FindScp):
     """This archive stores images, but reports success for a C-MOVE without sending any."""
 
     def __init__(self, changes):
-        accepts = [*classes_of("artis"), (MOVE, [EXPLICIT, IMPLICIT])]
+        accepts = [*proposed_contexts("artis"), (MOVE, [EXPLICIT, IMPLICIT])]
         super().__init__(self._matches, accepts)
         self.changes, self.headers = changes, []
 
@@ -210,7 +219,9 @@ class Forgetful(Provider):
 )
 def test_each_fault_of_a_query_or_retrieve_is_reported(tmp_path, changes, expected):
     with Forgetful(changes) as archive:
-        run = Run(tmp_path, "artis", archive, ["storage", "query", "retrieve"], max_wait=1).play()
+        run = EmulatedExam(
+            tmp_path, "artis", archive, ["storage", "query", "retrieve"], max_wait=1
+        ).play()
 
     assert run.findings == expected
 
@@ -240,7 +251,7 @@ class OddPrinter(FilmPrinter):
 )
 def test_each_fault_of_a_printer_is_reported(tmp_path, device, fault, expected):
     with OddPrinter(fault) as printer:
-        run = Run(tmp_path, device, printer, only=["print"]).play()
+        run = EmulatedExam(tmp_path, device, printer, only=["print"]).play()
 
     assert (run.findings, len(printer.printed)) == (expected, 0 if fault else 1)
 
@@ -260,7 +271,9 @@ class Failing(OddPrinter):
 
 def test_a_printers_failure_event_stops_a_device_that_handles_such_events(tmp_path):
     with Failing(None) as printer:
-        luminos, duet = (Run(tmp_path, d, printer, ["print"]).play() for d in ("luminos", "duet"))
+        luminos, duet = (
+            EmulatedExam(tmp_path, d, printer, ["print"]).play() for d in ("luminos", "duet")
+        )
 
     assert "FILM JAM" in luminos.finding("printer").what and not luminos.report.passed
     assert duet.report.passed and len(printer.printed) == 1
@@ -271,7 +284,7 @@ def scripted(answer):
     """Yield a peer on a bare socket. It calls `answer` with the association and first request."""
 
     def serve():
-        with peers.Wire.accepted_on(listener) as wire, suppress(ConnectionError):
+        with peers.RawAssociation.accepted_on(listener) as wire, suppress(ConnectionError):
             answer(wire, wire.message())
             while isinstance(wire.read_pdu(), pdu.P_DATA_TF):
                 pass
@@ -321,7 +334,7 @@ def test_a_response_that_violates_the_protocol_is_reported(
     tmp_path, service, answer, changes, expected
 ):
     with scripted(answer) as peer:
-        run = Run(tmp_path, "artis", peer, [service], changes=changes).play()
+        run = EmulatedExam(tmp_path, "artis", peer, [service], changes=changes).play()
 
     assert run.findings == {expected}
 
@@ -334,7 +347,7 @@ def reporting(event_type, **changes):
         report.update(dataset(**changes))
         event = N_EVENT_REPORT()
         event.MessageID, event.EventTypeID = 1, event_type
-        event.AffectedSOPClassUID, event.AffectedSOPInstanceUID = PUSH, f"{PUSH}.1"
+        event.AffectedSOPClassUID, event.AffectedSOPInstanceUID = PUSH_MODEL, f"{PUSH_MODEL}.1"
         event.EventInformation = BytesIO(encoded(report, IMPLICIT))
         respond(wire, request, N_ACTION_RSP(), N_ACTION())
         wire.send(*wire.pdus(N_EVENT_REPORT_RQ(), event, request.context_id))
@@ -354,16 +367,20 @@ def reporting(event_type, **changes):
 )
 def test_a_wrong_or_misplaced_commitment_report_is_detected(tmp_path, hold, answer, expected):
     options = {"changes": {"commitment": {"hold": hold}}, "max_wait": 1}
-    with Destination(accepts=classes_of("veradius")) as archive, scripted(answer) as node:
-        run = Run(tmp_path, "veradius", archive, STORING, {"commitment": node}, **options).play()
+    with StorageScp(accepts=proposed_contexts("veradius")) as archive, scripted(answer) as node:
+        run = EmulatedExam(
+            tmp_path, "veradius", archive, STORING, {"commitment": node}, **options
+        ).play()
 
     assert {check for check, _ in run.findings} == expected
 
 
 def test_a_separate_commitment_scp_gets_a_request_for_each_instance(tmp_path):
     changes = {"commitment": {"for_each": "instance"}}
-    with Destination(accepts=classes_of("artis")) as archive, Archive() as node:
-        run = Run(tmp_path, "artis", archive, STORING, {"commitment": node}, changes).play()
+    with StorageScp(accepts=proposed_contexts("artis")) as archive, Archive() as node:
+        run = EmulatedExam(
+            tmp_path, "artis", archive, STORING, {"commitment": node}, changes
+        ).play()
 
     asked = [[i.ReferencedSOPInstanceUID for i in r.ReferencedSOPSequence] for r in node.requests]
     assert asked == [[each] for each in archive.uids()] and run.report.passed

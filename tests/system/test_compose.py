@@ -9,13 +9,13 @@ from types import SimpleNamespace
 import pytest
 
 from dimsehub_cli.commands.serve import ServiceName
-from tests.support import ordering, peers
-from tests.support.deployments import built, compose, compose_containers, of_kind
+from tests.support import peers, workflow
+from tests.support.deployments import compose, compose_containers, kustomize_build, of_kind
 from tests.support.instances import instance
-from tests.support.peers import Wire
+from tests.support.peers import RawAssociation
 from tests.support.processes import is_listening, wait_until
 from tests.support.rehearsal import Rehearsal
-from tests.support.rehearsed_exam import ask, play_exam
+from tests.support.rehearsed_exam import call_console, run_exam
 from tests.support.servers import http
 
 pytestmark = pytest.mark.cluster
@@ -46,11 +46,11 @@ def found_by_balancer(stage):
 
 
 def test_an_exam_goes_through(stage):
-    play_exam(stage, "console", "balancer:11112", stage.address("balancer", 2575))
+    run_exam(stage, "console", "balancer:11112", stage.address("balancer", 2575))
 
 
 def test_each_autoscaler_queries_a_series_that_its_service_exports(stage):
-    for name, scaler in of_kind(built("overlays/production"), "ScaledObject").items():
+    for name, scaler in of_kind(kustomize_build("overlays/production"), "ScaledObject").items():
         query = scaler["spec"]["triggers"][0]["metadata"]["query"]
         metric, groups = re.search(r'(\w+){.*group=~"(.+)"}', query).groups()
         url = "http://{}:{}/metrics".format(*stage.address(name.removeprefix("dimsehub-"), 8080))
@@ -64,8 +64,8 @@ def test_the_balancer_accepts_hl7_only_from_the_listed_senders(stage, sender, is
     door, answer = stage.address("balancer", 2575), b""
 
     with suppress(ConnectionError), socket.create_connection(door, 60, (sender, 0)) as connection:
-        connection.sendall(b"\x0b" + ordering.orm("8").encode() + b"\x1c\r")
-        answer = ordering.read_block(connection)
+        connection.sendall(b"\x0b" + workflow.orm("8").encode() + b"\x1c\r")
+        answer = workflow.read_mllp_block(connection)
 
     assert (b"MSA|AA" in answer) is is_taken
 
@@ -75,11 +75,11 @@ def test_long_associations_survive_the_stop_of_their_gateway_while_the_other_tak
     hub, stopped = SimpleNamespace(host=host, port=port), stage.replicas["gateway"][0]
 
     with ExitStack() as stack:
-        long = [stack.enter_context(Wire(hub, calling="STORESCU")) for _ in range(4)]
+        long = [stack.enter_context(RawAssociation(hub, calling="STORESCU")) for _ in range(4)]
         stopped.popen.terminate()
         wait_until(lambda: not is_listening(port, stage.address("gateway", 11112)[0]))
         for _ in range(2):
-            peers.keep(hub, instance(PatientID="LONG"), calling="STORESCU")
+            peers.store_ok(hub, instance(PatientID="LONG"), calling="STORESCU")
         time.sleep(1.5)  # This is longer than the default `shutdown.idle`.
         for wire in long:
             assert wire.store(instance(PatientID="LONG")).Status == 0
@@ -87,5 +87,7 @@ def test_long_associations_survive_the_stop_of_their_gateway_while_the_other_tak
 
     assert stopped.popen.wait(60) == 0
     assert 0 < stopped.log.partition('"stopping"')[2].count("association released") < len(long)
-    found = ask(stage, "console", "storage/find", level="STUDY", keys={"PatientID": "LONG"})
+    found = call_console(
+        stage, "console", "storage/find", level="STUDY", keys={"PatientID": "LONG"}
+    )
     assert sum(len(page["matches"]) for page in found) == 6

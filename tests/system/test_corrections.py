@@ -7,12 +7,12 @@ import pydicom
 import pytest
 from pynetdicom.dsutils import decode
 
-from tests.support import ordering, peers
-from tests.support.auditing import trail, valid
-from tests.support.committing import Modality
+from tests.support import peers, workflow
+from tests.support.audit_trail import audit_entries, parse_audit_message
+from tests.support.commitment_peers import Modality
 from tests.support.instances import encoded, instance, study
-from tests.support.media import errors_in
-from tests.support.peers import Destination
+from tests.support.media import dciodvfy_errors
+from tests.support.peers import StorageScp
 from tests.support.processes import free_port, wait_until
 
 PATIENT_FIND = "1.2.840.10008.5.1.4.1.2.1.1"
@@ -35,7 +35,7 @@ def embedded(start_shared_hub, hub_settings):
 
 
 def kept(hub, count=2, **values):
-    peers.keep(hub, *(images := study(count, **values)))
+    peers.store_ok(hub, *(images := study(count, **values)))
     return images
 
 
@@ -118,7 +118,7 @@ def test_a_correction_survives_resends_late_images_and_a_reindex(hub):
     second.ImageComments = "annotated"
     same = {k: first.get(k) for k in ("PatientID", "StudyInstanceUID", "SeriesInstanceUID")}
 
-    peers.keep(hub, first, second, late := instance(**same))
+    peers.store_ok(hub, first, second, late := instance(**same))
     hub.storage.call("storage/reindex")
 
     assert people(hub, first) == [(*values.values(), "", "")]
@@ -170,8 +170,10 @@ def test_a_merge_leaves_nothing_of_the_other_person_and_is_undone_in_reverse_ord
     )
     assert "PatientAddress" not in fetched(embedded, doe) and not layout(embedded, doe.PatientID)
     assert later["id"] in refusal(embedded, "undo-correction", id=merge["id"])
-    gone = trail(embedded, patient_id=doe.PatientID, kinds=["patient-deleted", "updated"])
-    codes = {valid(each["message"]).xpath("string(//EventID/@csd-code)") for each in gone}
+    gone = audit_entries(embedded, patient_id=doe.PatientID, kinds=["patient-deleted", "updated"])
+    codes = {
+        parse_audit_message(each["message"]).xpath("string(//EventID/@csd-code)") for each in gone
+    }
     assert codes == {"110110", "110103"}
     for each in (later, merge):
         correct(embedded, "undo-correction", id=each["id"])
@@ -210,11 +212,11 @@ def test_a_wrong_value_is_refused(embedded, values):
 
 def test_a_study_moves_to_an_order_with_a_series_that_was_moved_into_it(hub):
     (target,), (stray,) = kept(hub, 1, StudyDescription="Chest"), kept(hub, 1)
-    (order,) = ordering.place(hub, ordering.order(PatientName="Ordered^Olga"))
+    (order,) = workflow.place_orders(hub, workflow.order(PatientName="Ordered^Olga"))
 
     correct(hub, "move-series", series=stray.SeriesInstanceUID, to_study=target.StudyInstanceUID)
     correct(hub, "move-study", study=target.StudyInstanceUID, to_order=order["AccessionNumber"])
-    peers.keep(hub, stray)
+    peers.store_ok(hub, stray)
 
     assert layout(hub, order["PatientID"]) == {
         target.StudyInstanceUID: {
@@ -234,7 +236,7 @@ def test_a_series_is_split_and_an_instance_is_rejected_but_still_committed(hub):
 
     split = correct(hub, "split-series", instances=[two.SOPInstanceUID])
     rejection = correct(hub, "reject", instances=[three.SOPInstanceUID])
-    peers.keep(hub, three)
+    peers.store_ok(hub, three)
 
     series = {one.SeriesInstanceUID: {one.SOPInstanceUID}}
     series[split["values"]["SeriesInstanceUID"]] = {two.SOPInstanceUID}
@@ -242,7 +244,7 @@ def test_a_series_is_split_and_an_instance_is_rejected_but_still_committed(hub):
     assert fetched(hub, three) is None
     with Modality() as device:
         hub.reconfigure({"peers": device.as_peer()})
-        device.ask_and_leave(hub, [three])
+        device.request_and_release(hub, [three])
         assert device.report().committed == [three.SOPInstanceUID]
     correct(hub, "undo-correction", id=rejection["id"])
     assert fetched(hub, three) == three
@@ -256,7 +258,7 @@ def test_queued_sends_are_corrected_and_finished_sends_are_repeated_only_on_requ
         values = {"PatientName": name}
         return correct(hub, "correct-patient", patient_id=first.PatientID, values=values, **more)
 
-    pacs = Destination()
+    pacs = StorageScp()
     route = {"to": [pacs.title], "when": {"Modality": "OT"}}
     place = {"host": pacs.host, "port": pacs.port}
     hub.reconfigure({"peers": {pacs.title: place}, "routes": [route]})
@@ -288,7 +290,7 @@ def test_the_command_line_corrects_and_a_disc_shows_the_correction(embedded, tmp
     (copy,) = (path for path in files if path.parts[len(tmp_path.parts) + 1] == "DICOM")
     assert pydicom.dcmread(copy).PatientName == "Müller^Zoë"
     image.save_as(tmp_path / "received.dcm", enforce_file_format=True)
-    assert {*errors_in(copy)} <= {*errors_in(tmp_path / "received.dcm")}
+    assert {*dciodvfy_errors(copy)} <= {*dciodvfy_errors(tmp_path / "received.dcm")}
     listed = embedded.cli("correct", "--study", image.StudyInstanceUID, "--json").stdout
     ((found,),) = [json.loads(listed)]
     assert (found["reason"], found["by"]) == ("typo", "(hub token)")
@@ -299,8 +301,8 @@ def test_the_command_line_corrects_and_a_disc_shows_the_correction(embedded, tmp
 
 def adt(hub, event, patient_id, name, born, *more):
     pid = f"PID|||{patient_id}||{name}||{born}|F"
-    text = ordering.message(f"EVN|{event}", pid, *more, kind=f"ADT^{event}")
-    return ordering.send_hl7(hub, text).msa.msa_1.value
+    text = workflow.message(f"EVN|{event}", pid, *more, kind=f"ADT^{event}")
+    return workflow.send_hl7(hub, text).msa.msa_1.value
 
 
 def test_adt_messages_correct_and_merge_images_and_orders(embedded):
@@ -308,7 +310,7 @@ def test_adt_messages_correct_and_merge_images_and_orders(embedded):
     (stranger,) = kept(
         embedded, 1, PatientID=known.PatientID, PatientName="Other", PatientBirthDate="19110101"
     )
-    (order,) = ordering.place(embedded, ordering.order(PatientID=doe.PatientID))
+    (order,) = workflow.place_orders(embedded, workflow.order(PatientID=doe.PatientID))
 
     def ordered():
         keys = {"keys": {"AccessionNumber": order["AccessionNumber"]}}

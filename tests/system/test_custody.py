@@ -11,10 +11,10 @@ import pytest
 
 from tests.support import peers
 from tests.support.clocks import HOUR
-from tests.support.committing import Archive, Modality, jobs, states
+from tests.support.commitment_peers import Archive, Modality, delivery_states, jobs
 from tests.support.custody.instances import changed, retrieved, rival_of, store_in_order
 from tests.support.instances import data_set_bytes, decoded, encoded, instance, new_uid, study
-from tests.support.peers import EXPLICIT, Destination
+from tests.support.peers import EXPLICIT, StorageScp
 from tests.support.processes import wait_until
 
 ROUTES = [
@@ -34,7 +34,7 @@ def archive():
 
 @pytest.fixture(scope="module")
 def viewer():
-    with Destination("VIEWER") as started:
+    with StorageScp("VIEWER") as started:
         yield started
 
 
@@ -45,7 +45,7 @@ def hub(start_shared_hub, mode, archive, viewer):
         "dicom": {"other_ae_titles": ["TOVIEWER"]},
         "peers": archive.as_peer(commitment=True)
         | viewer.as_peer()
-        | Destination("RETIRED").as_peer(),
+        | StorageScp("RETIRED").as_peer(),
         "routes": ROUTES,
         "retention": {"days": 0, "interval": 0.2},
     }
@@ -72,8 +72,8 @@ def sent_to(peer, image):
 
 def committed_by_hub(hub, *images, title="MODALITY"):
     device = Modality(title)
-    with device.asking(hub) as association:
-        device.ask(association, images)
+    with device.open_association(hub) as association:
+        device.request_commitment(association, images)
         return device.report()
 
 
@@ -111,10 +111,10 @@ def test_another_patients_image_under_the_same_uid_is_held_until_a_person_decide
     second, both = rival_of(first, StudyID="ARCHIVED"), {"queue": "ARCHIVE", "is_paused": True}
     hub.storage.call("storage/pause-queue", both)
     for image in (first, second):
-        peers.keep(hub, image)
+        peers.store_ok(hub, image)
         assert committed_by_hub(hub, image).committed == [image.SOPInstanceUID]
     hub.storage.call("storage/pause-queue", both | {"is_paused": False})
-    wait_until(lambda: states(hub, first) == {"ARCHIVE": "committed"})
+    wait_until(lambda: delivery_states(hub, first) == {"ARCHIVE": "committed"})
     wait_until(lambda: "different image" in kept_because(hub, first))
 
     assert sent_to(archive, first) == retrieved(hub, first) == [encoded(first)]
@@ -170,13 +170,13 @@ def test_the_later_store_wins_although_the_clock_was_fast_before(hub, viewer):
     fixed = changed(wrong, ImageLaterality="L")
     hub.clock.set(HOUR)
     try:
-        peers.keep(hub, wrong, calling="CT2")
+        peers.store_ok(hub, wrong, calling="CT2")
         wait_until(lambda: sent_to(viewer, wrong))
     finally:
         with hub.gateway.down():
             hub.clock.set(0)
 
-    peers.keep(hub, fixed, calling="CT2")
+    peers.store_ok(hub, fixed, calling="CT2")
 
     assert retrieved(hub, wrong) == [encoded(fixed)]
     wait_until(lambda: sent_to(viewer, wrong) == [encoded(wrong), encoded(fixed)])
@@ -186,7 +186,7 @@ def test_the_later_store_wins_although_the_clock_was_fast_before(hub, viewer):
 def test_a_prior_is_committed_by_the_archive_that_sent_it_without_being_sent_back(hub, archive):
     prior = study(2, StudyID="ARCHIVED")
 
-    peers.keep(hub, *prior, calling="ARCHIVE")
+    peers.store_ok(hub, *prior, calling="ARCHIVE")
 
     wait_until(lambda: files_of(hub, *prior) == [])
     asked = {i.ReferencedSOPInstanceUID for r in archive.requests for i in r.ReferencedSOPSequence}
@@ -199,7 +199,7 @@ def test_a_prior_that_its_archive_will_not_commit_stays_and_needs_attention(
     prior = instance()
     monkeypatch.setattr(archive, "verdict", lambda uid: 0x0112 * (uid == prior.SOPInstanceUID))
 
-    peers.keep(hub, prior, calling="ARCHIVE")
+    peers.store_ok(hub, prior, calling="ARCHIVE")
 
     wait_until(lambda: "No archive has committed" in kept_because(hub, prior))
     assert prior.StudyInstanceUID in hub.cli("studies", "kept").stdout
@@ -212,14 +212,14 @@ def test_an_archive_that_requests_commitment_of_an_instance_is_not_relied_on_to_
 ):
     image = instance()
     monkeypatch.setattr(archive, "reports", "never")
-    peers.keep(hub, image, calling="ARCHIVE")
+    peers.store_ok(hub, image, calling="ARCHIVE")
     wait_until(lambda: "has not yet committed" in kept_because(hub, image))
 
     assert committed_by_hub(hub, image, title="ARCHIVE").committed == [image.SOPInstanceUID]
-    archive.report_anew(wait_until(lambda: _request_for(archive, image)))
+    archive.report_on_new_association(wait_until(lambda: _request_for(archive, image)))
 
     wait_until(lambda: "No archive has committed" in kept_because(hub, image))
-    assert states(hub, image) == {"ARCHIVE": "waived"}
+    assert delivery_states(hub, image) == {"ARCHIVE": "waived"}
 
 
 def _request_for(archive, image):
@@ -228,8 +228,8 @@ def _request_for(archive, image):
 
 
 def test_cancelling_the_job_for_a_retired_peer_allows_the_study_to_be_deleted(hub):
-    peers.keep(hub, image := instance(StudyID="BOTH"))
-    wait_until(lambda: states(hub, image) == {"ARCHIVE": "committed", "RETIRED": "queued"})
+    peers.store_ok(hub, image := instance(StudyID="BOTH"))
+    wait_until(lambda: delivery_states(hub, image) == {"ARCHIVE": "committed", "RETIRED": "queued"})
     wait_until(lambda: "still owed" in kept_because(hub, image))
 
     (job,) = jobs(hub, queue="RETIRED", subject=image.StudyInstanceUID)
@@ -240,12 +240,12 @@ def test_cancelling_the_job_for_a_retired_peer_allows_the_study_to_be_deleted(hu
 
 def test_cancelling_a_commitment_request_ends_the_wait_for_its_report(hub, archive, monkeypatch):
     monkeypatch.setattr(archive, "reports", "never")
-    peers.keep(hub, image := instance(StudyID="ARCHIVED"))
+    peers.store_ok(hub, image := instance(StudyID="ARCHIVED"))
     request = wait_until(lambda: _request_for(archive, image))
 
     assert hub.cli("commitments", "cancel", request.TransactionUID).returncode == 0
 
-    wait_until(lambda: states(hub, image) == {"ARCHIVE": "waived"})
+    wait_until(lambda: delivery_states(hub, image) == {"ARCHIVE": "waived"})
     monkeypatch.undo()
     assert hub.cli("commitments", "retry", request.TransactionUID).returncode == 0
     wait_for_deletion(hub, image)
@@ -254,12 +254,12 @@ def test_cancelling_a_commitment_request_ends_the_wait_for_its_report(hub, archi
 @pytest.mark.parametrize("selected", [{"calling": "CT2"}, {"called": "TOVIEWER"}])
 def test_a_duplicate_that_a_route_selects_goes_to_each_peer_that_lacks_it(hub, viewer, selected):
     image, marker = study(2)
-    peers.keep(hub, image)
-    assert states(hub, image) == {}
+    peers.store_ok(hub, image)
+    assert delivery_states(hub, image) == {}
 
-    peers.keep(hub, image, **selected)
-    wait_until(lambda: states(hub, image) == {"VIEWER": "sent"})
-    peers.keep(hub, image, marker, **selected)
+    peers.store_ok(hub, image, **selected)
+    wait_until(lambda: delivery_states(hub, image) == {"VIEWER": "sent"})
+    peers.store_ok(hub, image, marker, **selected)
     wait_until(lambda: sent_to(viewer, marker))
 
     assert sent_to(viewer, image) == [encoded(image)]
@@ -267,7 +267,7 @@ def test_a_duplicate_that_a_route_selects_goes_to_each_peer_that_lacks_it(hub, v
 
 
 def test_a_correction_that_makes_a_route_match_forwards_the_study(hub, viewer):
-    peers.keep(hub, image := instance())
+    peers.store_ok(hub, image := instance())
 
     correct(hub, image, PatientID=(new_id := f"STUDY-{image.PatientID}"))
 
@@ -276,7 +276,7 @@ def test_a_correction_that_makes_a_route_match_forwards_the_study(hub, viewer):
 
 
 def test_corrections_leave_only_the_original_and_the_current_version(hub):
-    peers.keep(hub, image := instance())
+    peers.store_ok(hub, image := instance())
 
     made = [correct(hub, image, PatientName=f"Phantom^{n}") for n in range(2)]
     hub.clock.step(-HOUR)  # This must not reorder the corrections.
@@ -293,11 +293,11 @@ def test_corrections_leave_only_the_original_and_the_current_version(hub):
 
 
 def test_a_rejection_ends_when_its_instance_is_deleted(hub):
-    peers.keep(hub, image := instance())
+    peers.store_ok(hub, image := instance())
     assert hub.cli("correct", "reject", image.SOPInstanceUID).returncode == 0
     assert hub.cli("studies", "delete", image.StudyInstanceUID, "--force").returncode == 0
 
-    peers.keep(hub, retaken := changed(image, PixelData=bytes(128)))
+    peers.store_ok(hub, retaken := changed(image, PixelData=bytes(128)))
 
     assert retrieved(hub, image) == [encoded(retaken)]
     assert not any(image.SOPInstanceUID in p.read_text() for p in hub.blobs.glob("corrections/*"))
@@ -321,7 +321,7 @@ READERS = {
 
 @pytest.mark.parametrize("reader", READERS)
 def test_a_file_that_a_reader_finds_damaged_needs_attention_until_it_is_repaired(hub, reader):
-    peers.keep(hub, image := instance())
+    peers.store_ok(hub, image := instance())
     (path,) = files_of(hub, image)
     whole = path.read_bytes()
     path.write_bytes(whole[:-40])
@@ -333,7 +333,7 @@ def test_a_file_that_a_reader_finds_damaged_needs_attention_until_it_is_repaired
     (check_again,) = item["remedies"]
     assert hub.storage.call(check_again["route"], check_again["question"])
     if reader == "C-GET":
-        peers.keep(hub, image)
+        peers.store_ok(hub, image)
         assert retrieved(hub, image) == [encoded(image)]
     else:
         path.write_bytes(whole)
@@ -350,9 +350,9 @@ def test_a_later_copy_that_first_copy_wins_hides_is_not_deleted_with_the_first(s
             "retention": {"days": 0, "interval": 0.2},
         }
         archive.hub = hub = start_hub(settings)
-        peers.keep(hub, first, changed(first, ImageLaterality="L"))
+        peers.store_ok(hub, first, changed(first, ImageLaterality="L"))
         hub.storage.call("storage/send", {"study": first.StudyInstanceUID, "peer": "ARCHIVE"})
-        wait_until(lambda: states(hub, first) == {"ARCHIVE": "committed"})
+        wait_until(lambda: delivery_states(hub, first) == {"ARCHIVE": "committed"})
     wait_until(lambda: "different image" in kept_because(hub, first))
     assert len(hub.blob_files()) == 2
     assert "two versions" in hub.cli("conflicts", "keep-both", conflict_of(hub, first)).stderr

@@ -8,7 +8,7 @@ from contextlib import closing
 import sqlalchemy as sa
 
 from tests.support import peers
-from tests.support.committing import Modality
+from tests.support.commitment_peers import Modality
 from tests.support.custody.instances import retrieved, rival_of, store_in_order
 from tests.support.instances import encoded, instance, study
 from tests.support.processes import wait_until
@@ -16,7 +16,7 @@ from tests.support.processes import wait_until
 
 def test_a_correction_whose_row_was_not_committed_is_never_applied(start_hub, mode):
     hub = start_hub(mode=mode)
-    peers.keep(hub, image := instance())
+    peers.store_ok(hub, image := instance())
     peers.find(hub)
     rename = "ALTER TABLE {} RENAME TO {}".format
 
@@ -62,14 +62,14 @@ def test_while_a_lost_index_is_rebuilt_no_partial_result_is_reported_as_complete
         lose_index(hub, request)
         os.mkfifo(pipe)
 
-    *_, (found, _) = peers.ask(hub, "STUDY", PatientID=first.PatientID)
+    *_, (found, _) = peers.find_responses(hub, "STUDY", PatientID=first.PatientID)
     (got, _), _ = peers.get(hub, StudyInstanceUID=first.StudyInstanceUID)
     assert (found.Status, got.Status) == (0xA700, 0xA701)
     assert "index is behind" in found.ErrorComment
     assert "being compared" in json.dumps(hub.storage.call("storage/attention"))
     with Modality() as device:
         hub.reconfigure({"peers": device.as_peer()})
-        device.ask_and_leave(hub, images)
+        device.request_and_release(hub, images)
         waiting = {"states": ["checking"]}
         wait_until(lambda: "behind" in str(hub.commitment.call("commitment/transactions", waiting)))
         with pipe.open("wb"):

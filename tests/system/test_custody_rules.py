@@ -22,7 +22,7 @@ from hypothesis.stateful import (
 )
 
 from dimsehub.errors import UsageError
-from tests.support import ordering
+from tests.support import workflow
 from tests.support.custody.machine import DAY, HOUR, CustodyMachine, conflicts_in
 from tests.support.custody.model import ARCHIVE, IOCM, VIEWER, Correction, Image, Route
 from tests.support.custody.rig import Peer, StorageRig, Stored
@@ -195,7 +195,7 @@ class Custody(CustodyMachine):
             "PatientName": f"Phantom^{patient}",
             "PatientBirthDate": BORN,
         }
-        self.rig.call("worklist/add", orders=[order := ordering.order(**values)])
+        self.rig.call("worklist/add", orders=[order := workflow.order(**values)])
         self.model.orders[order["AccessionNumber"]] = patient
 
     @rule(patient=PATIENTS)

@@ -7,8 +7,8 @@ from pathlib import Path
 import psycopg
 import pytest
 
-from tests.support import ordering, peers
-from tests.support.auditing import trail
+from tests.support import peers, workflow
+from tests.support.audit_trail import audit_entries
 from tests.support.health import (
     attention_for,
     failing_check,
@@ -23,7 +23,7 @@ from tests.support.servers import Postgres
 
 
 def find_status(hub):
-    ((final, _),) = peers.ask(hub, "STUDY")
+    ((final, _),) = peers.find_responses(hub, "STUDY")
     return final.Status
 
 
@@ -34,7 +34,7 @@ def move_away(hub, name):
 
 def test_a_zeroed_page_of_the_index_is_found_and_no_query_succeeds_until_it_is_rebuilt(start_hub):
     hub = start_hub({"storage": {"index_wait": 1}})
-    peers.keep(hub, instance())
+    peers.store_ok(hub, instance())
     assert len(peers.find(hub)) == 1
     hub.gateway.stop()
     zero_page(hub.data / "storage.db", "held_syntaxes")  # which no query reads
@@ -44,7 +44,7 @@ def test_a_zeroed_page_of_the_index_is_found_and_no_query_succeeds_until_it_is_r
     advice = failing_check(hub.storage, "tables")
     assert "storage.db is damaged" in advice and "`dimsehub reindex`" in advice
     assert attention_for(hub, "tables") == [advice]
-    peers.keep(hub, instance())
+    peers.store_ok(hub, instance())
     assert find_status(hub) == 0xA700
 
     hub.gateway.stop()
@@ -62,8 +62,8 @@ def test_following_the_advice_keeps_the_orders_and_the_audit_trail(
     start_hub, tmp_path, name, table, loss
 ):
     hub, backup, file = start_hub(), tmp_path / "backup", f"{name}.db"
-    ordering.place(hub, ordering.order())
-    entries = {each["id"] for each in trail(hub)}
+    workflow.place_orders(hub, workflow.order())
+    entries = {each["id"] for each in audit_entries(hub)}
     assert entries and hub.cli("backup", backup).returncode == 0
     hub.gateway.stop()
     zero_page(hub.data / file, table)
@@ -74,7 +74,9 @@ def test_following_the_advice_keeps_the_orders_and_the_audit_trail(
     assert loss in advice and "latest backup" in advice and "reindex" not in advice
     assert attention_for(hub, f"{name} tables") == [advice]
     if name == "worklist":
-        assert [each.Status for each, _ in ordering.ask(hub, dataset(PatientID=""))] == [0xA700]
+        assert [each.Status for each, _ in workflow.find_responses(hub, dataset(PatientID=""))] == [
+            0xA700
+        ]
     refused = hub.cli("backup", backup)  # It must not replace the good copy.
     assert refused.returncode == 1 and advice in " ".join(refused.stderr.split())
 
@@ -84,13 +86,13 @@ def test_following_the_advice_keeps_the_orders_and_the_audit_trail(
     shutil.copy(copy, hub.data)
     hub.gateway.is_ready = is_ready
     hub.start()
-    assert len(ordering.worklist(hub, PatientID="")) == 1
-    assert entries <= {each["id"] for each in trail(hub)}
+    assert len(workflow.worklist(hub, PatientID="")) == 1
+    assert entries <= {each["id"] for each in audit_entries(hub)}
 
 
 def test_each_file_that_prevents_a_start_has_its_own_advice(start_hub):
     hub, said = start_hub(), {}
-    peers.keep(hub, instance())
+    peers.store_ok(hub, instance())
     hub.gateway.stop()
     for path in sorted(hub.data.glob("*.db")):
         intact = path.read_bytes()
@@ -121,7 +123,7 @@ def test_a_zeroed_page_in_postgresql_is_reported_and_causes_no_dead_letter(tmp_p
             postgres.popen.wait(60)
             overwrite(Path(file), 0, bytes(8192))
             postgres.start()
-            peers.keep(hub, instance())
+            peers.store_ok(hub, instance())
 
             advice = failing_check(hub.storage, "tables")
             assert index in advice and "REINDEX" in advice and "orders" in advice

@@ -8,15 +8,15 @@ from pydicom import uid
 from pynetdicom import build_context, evt, sop_class
 
 from dimsehub_emulator.plan import Scenario
-from tests.support import ordering
-from tests.support.committing import PUSH, Archive
-from tests.support.emulating import Provider, Run, classes_of, item
+from tests.support import workflow
+from tests.support.commitment_peers import PUSH_MODEL, Archive
+from tests.support.emulated_exams import EmulatedExam, FindScp, proposed_contexts, worklist_item
 from tests.support.hubs import dimsehub
 from tests.support.instances import dataset, new_uid
-from tests.support.ordering import MPPS, WORKLIST, Ris
-from tests.support.peers import EXPLICIT, IMPLICIT, Destination
-from tests.support.printing import GREY, FilmPrinter
+from tests.support.peers import EXPLICIT, IMPLICIT, StorageScp
+from tests.support.print_peers import GREY, FilmPrinter
 from tests.support.processes import wait_until
+from tests.support.workflow import MPPS, WORKLIST, Ris
 
 FIND = sop_class.StudyRootQueryRetrieveInformationModelFind
 MOVE = sop_class.StudyRootQueryRetrieveInformationModelMove
@@ -30,11 +30,11 @@ ONE_IMAGE = {
 ABORT, SILENCE = "abort", "silence"
 
 
-class Faulty(Destination):
+class Faulty(StorageScp):
     """This SCP stores images, and responds to one service with a status, an abort or silence."""
 
     def __init__(self, service, fault):
-        classes = (sop_class.Verification, WORKLIST, MPPS, PUSH, FIND, GREY)
+        classes = (sop_class.Verification, WORKLIST, MPPS, PUSH_MODEL, FIND, GREY)
         classes += (uid.SecondaryCaptureImageStorage,)
         super().__init__("PEER", accepts=[(each, [IMPLICIT]) for each in classes])
         self.service, self.fault, self.asked = service, fault, 0
@@ -71,7 +71,7 @@ def played(tmp_path, device, service, fault):
     changes |= {"print": changes.get("print", {}) | {"requests": ["N-GET Printer"]}}
     only = [service, *(["storage"] if service in ("commitment", "query") else [])]
     with Faulty(service, fault) as peer:
-        run = Run(tmp_path, device, peer, only, changes=changes, max_wait=5).play()
+        run = EmulatedExam(tmp_path, device, peer, only, changes=changes, max_wait=5).play()
         peer.over.set()
         if isinstance(fault, int) and "abort" in run.finding("status").device:
             assert peer.aborted.wait(30)
@@ -119,11 +119,11 @@ def test_an_abort_or_a_timeout_fails_and_only_one_request_is_repeated(
 
 @pytest.mark.parametrize(("accession", "is_taken"), [("", False), ("A1", True)])
 def test_veradius_ignores_a_worklist_item_without_identifiers(tmp_path, accession, is_taken):
-    step = {"Modality": "OT", ordering.STEP_ID: ""}
-    entry = item(step, RequestedProcedureID="", AccessionNumber=accession)
+    step = {"Modality": "OT", workflow.STEP_ID: ""}
+    entry = worklist_item(step, RequestedProcedureID="", AccessionNumber=accession)
 
-    with Provider(lambda _: [entry]) as ris:
-        run = Run(tmp_path, "veradius", ris, ["worklist"], changes=ONE_IMAGE).play()
+    with FindScp(lambda _: [entry]) as ris:
+        run = EmulatedExam(tmp_path, "veradius", ris, ["worklist"], changes=ONE_IMAGE).play()
 
     assert run.report.passed == is_taken == (run.objects()[0].PatientID == "1")
 
@@ -137,8 +137,8 @@ class AbortsOnce(Archive):
 
 
 def test_artis_repeats_a_commitment_request_after_an_abort(tmp_path):
-    with AbortsOnce(accepts=classes_of("artis")) as archive:
-        run = Run(tmp_path, "artis", archive, STORING, changes=ONE_IMAGE).play()
+    with AbortsOnce(accepts=proposed_contexts("artis")) as archive:
+        run = EmulatedExam(tmp_path, "artis", archive, STORING, changes=ONE_IMAGE).play()
 
     assert run.findings == {("repeated", "warning")} and run.report.passed
     assert len(archive.requests) == 1
@@ -146,9 +146,9 @@ def test_artis_repeats_a_commitment_request_after_an_abort(tmp_path):
 
 def test_petsyngo_wraps_a_refused_class_and_has_the_wrapper_committed(tmp_path):
     with Archive(accepts=[(uid.BasicTextSRStorage, [EXPLICIT])]) as archive:
-        run = Run(tmp_path, "petsyngo", archive, STORING, changes=ONE_IMAGE).play()
-    with Destination(accepts=[(uid.CTImageStorage, [EXPLICIT])]) as other:
-        refused = Run(tmp_path, "petsyngo", other, ["storage"], changes=ONE_IMAGE).play()
+        run = EmulatedExam(tmp_path, "petsyngo", archive, STORING, changes=ONE_IMAGE).play()
+    with StorageScp(accepts=[(uid.CTImageStorage, [EXPLICIT])]) as other:
+        refused = EmulatedExam(tmp_path, "petsyngo", other, ["storage"], changes=ONE_IMAGE).play()
 
     assert run.findings == {("wrapped", "warning")} and run.report.passed
     (asked,) = archive.requests[0].ReferencedSOPSequence
@@ -160,8 +160,8 @@ def test_petsyngo_wraps_a_refused_class_and_has_the_wrapper_committed(tmp_path):
 @pytest.mark.parametrize(("bits", "expected"), [(12, set()), (16, {("syntax", "failed")})])
 def test_artis_compresses_only_the_pixels_that_its_statement_allows(tmp_path, bits, expected):
     changes = {"series": [ONE_IMAGE["series"][0] | {"bits": bits}]}
-    with Destination(accepts=classes_of("artis", [uid.JPEGLosslessSV1])) as peer:
-        run = Run(tmp_path, "artis", peer, ["storage"], changes=changes).play()
+    with StorageScp(accepts=proposed_contexts("artis", [uid.JPEGLosslessSV1])) as peer:
+        run = EmulatedExam(tmp_path, "artis", peer, ["storage"], changes=changes).play()
 
     assert run.findings == expected
 
@@ -173,11 +173,11 @@ def test_artis_compresses_only_the_pixels_that_its_statement_allows(tmp_path, bi
 def test_a_failed_job_is_kept_and_sent_again_as_each_device_does(tmp_path, device, order):
     answers = iter([0, 0xA700])
     changes = ONE_IMAGE | {"series": [ONE_IMAGE["series"][0] | {"count": 3}]}
-    options = {"accepts": classes_of(device), "answer": lambda _: next(answers, 0)}
+    options = {"accepts": proposed_contexts(device), "answer": lambda _: next(answers, 0)}
 
     with Archive(**options) as archive:
         changes |= {"commitment": {"hold": 30}}
-        run = Run(tmp_path, device, archive, STORING, changes=changes, resends=True).play()
+        run = EmulatedExam(tmp_path, device, archive, STORING, changes=changes, resends=True).play()
 
     uids = [each.SOPInstanceUID for each in run.objects()]
     assert [uids.index(each) for each in archive.uids()] == order
@@ -191,14 +191,14 @@ def test_a_failed_job_is_kept_and_sent_again_as_each_device_does(tmp_path, devic
 def test_mpps_messages_wait_in_the_queue_and_go_in_order(tmp_path, device, failing):
     answers = iter([0] * failing + [0x0110])
     with Ris(answer=lambda _: next(answers, 0)) as ris:
-        Run(tmp_path, device, ris, ["mpps"], changes=ONE_IMAGE, resends=True).play()
+        EmulatedExam(tmp_path, device, ris, ["mpps"], changes=ONE_IMAGE, resends=True).play()
 
     assert ris.statuses(ris.messages[0][0]) == ["IN PROGRESS", "COMPLETED"]
 
 
 def test_luminos_creates_its_mpps_after_the_first_image(tmp_path):
     with Ris() as ris:
-        run = Run(tmp_path, "luminos", ris, ["mpps"]).play()
+        run = EmulatedExam(tmp_path, "luminos", ris, ["mpps"]).play()
 
     titles = [step.title for step in run.report.steps if not step.is_skipped]
     assert titles[:3] == ["Acquisition", "MPPS N-CREATE", "Acquisition"]
@@ -220,7 +220,7 @@ def test_an_mpps_is_discontinued_with_a_reason_that_the_device_supports(tmp_path
     assert "are 110500" in results[1].stderr and "CID 9300" in results[3].stderr
 
 
-class Moving(Provider):
+class Moving(FindScp):
     """This archive has one study of three images, which it moves to the device's port."""
 
     def __init__(self, heeds_cancel=True, lost=0):
@@ -256,7 +256,7 @@ def retrieving(tmp_path, device, archive, **options):
     changes = ONE_IMAGE | {"series": [ONE_IMAGE["series"][0] | {"count": 3}]}
     with archive:
         only = ["storage", "query", "retrieve"]
-        run = Run(tmp_path, device, archive, only, changes=changes, **options)
+        run = EmulatedExam(tmp_path, device, archive, only, changes=changes, **options)
         archive.device_port = run.plan.port
         return run.play()
 
@@ -284,7 +284,7 @@ def test_a_retrieve_that_loses_an_image_never_passes(tmp_path, device, expected)
 
 def test_artis_composes_its_sheets_and_prints_a_photo_in_colour(tmp_path):
     with FilmPrinter("PRINTER", None, [GREY, COLOUR]) as printer:
-        run = Run(tmp_path, "artis", printer, ["print"]).play()
+        run = EmulatedExam(tmp_path, "artis", printer, ["print"]).play()
 
     ((grey,), (colour,)) = (film["images"] for film in printer.printed)
     (page,), (photo,) = grey.BasicGrayscaleImageSequence, colour.BasicColorImageSequence
@@ -299,7 +299,7 @@ def test_artis_composes_its_sheets_and_prints_a_photo_in_colour(tmp_path):
 def test_a_printer_with_only_colour_serves_the_devices_that_have_it(tmp_path):
     with FilmPrinter("PRINTER", None, [COLOUR]) as printer:
         runs = [
-            Run(tmp_path, d, printer, ["print"], changes=ONE_IMAGE).play()
+            EmulatedExam(tmp_path, d, printer, ["print"], changes=ONE_IMAGE).play()
             for d in ("petsyngo", "luminos")
         ]
 
@@ -308,7 +308,7 @@ def test_a_printer_with_only_colour_serves_the_devices_that_have_it(tmp_path):
 
 def test_veradius_sends_every_film_attribute_of_its_table(tmp_path):
     with FilmPrinter("PRINTER", None, [GREY]) as printer:
-        Run(tmp_path, "veradius", printer, ["print"], changes=ONE_IMAGE).play()
+        EmulatedExam(tmp_path, "veradius", printer, ["print"], changes=ONE_IMAGE).play()
 
     film = printer.printed[0][sop_class.BasicFilmBox]
     elements = [0x10, 0x40, 0x50, 0x60, 0x80, 0x100, 0x110, 0x120, 0x130, 0x140, 0x150, 0x500]
@@ -323,7 +323,9 @@ def test_duet_aborts_when_its_printer_has_failed(tmp_path):
             return [*super().more_handlers(), (evt.EVT_ABORTED, lambda _: aborted.set())]
 
     with Empty("PRINTER", None, [GREY], films=0) as printer:
-        run = Run(tmp_path, "duet", printer, ["print"], changes=ONE_IMAGE, resends=True).play()
+        run = EmulatedExam(
+            tmp_path, "duet", printer, ["print"], changes=ONE_IMAGE, resends=True
+        ).play()
         assert aborted.wait(30)
 
     assert [each.title for each in run.steps("print")] == ["Print", "Print, again"]

@@ -7,7 +7,7 @@ import pytest
 
 from tests.support import peers
 from tests.support.instances import dataset, instance
-from tests.support.peers import BIG_ENDIAN, EXPLICIT, IMPLICIT, Wire
+from tests.support.peers import BIG_ENDIAN, EXPLICIT, IMPLICIT, RawAssociation
 
 DEVICES = json.loads((Path(__file__).parents[1] / "data" / "devices.json").read_text())
 HANGING_PROTOCOL = "1.2.840.10008.5.1.4.38.1"
@@ -52,11 +52,11 @@ def test_every_class_is_accepted_in_every_syntax_that_the_device_proposes(embedd
     proposed = contexts(g for groups in DEVICES[name]["proposes"].values() for g in groups)
     pairs = [(each, syntax) for each, syntaxes in proposed for syntax in syntaxes]
 
-    with Wire(embedded, proposed) as wire:
+    with RawAssociation(embedded, proposed) as wire:
         assert {each for each, _ in wire.accepted} == {each for each, _ in proposed}
     for start in range(0, len(pairs), 128):  # as PETsyngo proposes them
         some = pairs[start : start + 128]
-        with Wire(embedded, [(each, [syntax]) for each, syntax in some]) as wire:
+        with RawAssociation(embedded, [(each, [syntax]) for each, syntax in some]) as wire:
             assert set(wire.accepted) == set(some)
 
 
@@ -65,7 +65,7 @@ def test_one_instance_of_each_class_is_stored_as_the_device_sends_it(embedded, n
     device = DEVICES[name]
     options = {"max_pdu": device["max_pdu"], "items": [peers.window(0, 0)] * device["pipelines"]}
 
-    with Wire(embedded, contexts(device["proposes"]["storage"]), **options) as wire:
+    with RawAssociation(embedded, contexts(device["proposes"]["storage"]), **options) as wire:
         images = [instance(syntax, SOPClassUID=each) for each, syntax in wire.accepted]
         statuses = [wire.store(each, max_pdu=device["max_pdu"]).Status for each in images]
 
@@ -77,7 +77,7 @@ def test_one_instance_of_each_class_is_stored_as_the_device_sends_it(embedded, n
 @pytest.mark.parametrize("name", having(lambda device: device["query"]))
 def test_every_query_key_of_the_device_is_returned_and_can_be_matched(hub, name):
     image, above = instance(**VALUES), {}
-    peers.keep(hub, image)
+    peers.store_ok(hub, image)
     expected = image.copy()
     expected.ModalitiesInStudy = "CT"
 
@@ -87,7 +87,7 @@ def test_every_query_key_of_the_device_is_returned_and_can_be_matched(hub, name)
         model = peers.sop_class.PatientRootQueryRetrieveInformationModelFind
         above |= {"PatientID": image.PatientID}
         for keys in (dict.fromkeys(values), values):
-            (status, match), _ = peers.ask(hub, level, model, **keys | above)
+            (status, match), _ = peers.find_responses(hub, level, model, **keys | above)
 
             assert status.Status == 0xFF00
             assert {k: match[k] for k in values} == {e.keyword: e for e in dataset(**values)}
@@ -97,10 +97,10 @@ def test_every_query_key_of_the_device_is_returned_and_can_be_matched(hub, name)
 def test_a_move_reaches_the_device_in_a_syntax_that_it_accepts(embedded, name):
     accepts = contexts(DEVICES[name]["accepts_storage"])
     images = [instance(BIG_ENDIAN, SOPClassUID=each) for each, _ in accepts]
-    peers.keep(embedded, *images)
+    peers.store_ok(embedded, *images)
     port = embedded.settings["peers"]["VIEWER"]["port"]
 
-    with peers.Destination(port=port, accepts=accepts, max_pdu=DEVICES[name]["max_pdu"]) as device:
+    with peers.StorageScp(port=port, accepts=accepts, max_pdu=DEVICES[name]["max_pdu"]) as device:
         uids = [each.SOPInstanceUID for each in images]
         *_, (final, _) = peers.move(embedded, "VIEWER", "IMAGE", SOPInstanceUID=uids)
 

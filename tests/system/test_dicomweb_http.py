@@ -6,8 +6,8 @@ from urllib.parse import urlsplit
 import pytest
 
 from tests.support import peers
-from tests.support.calling import one
 from tests.support.dicomweb import Web, series_path, study_path
+from tests.support.http_api import call_single
 from tests.support.hubs import TOKEN
 from tests.support.instances import instance, study
 from tests.support.processes import wait_until
@@ -28,7 +28,7 @@ def hub_settings():
 @pytest.fixture(scope="module")
 def image(embedded):
     images = study(10)
-    peers.keep(embedded, *images)
+    peers.store_ok(embedded, *images)
     return images[0]
 
 
@@ -53,7 +53,7 @@ def test_urls_have_the_address_that_the_client_used(embedded_web, image):
 
 def test_the_public_url_overrides_the_request(start_hub):
     web = Web(start_hub({"dicomweb": {"public_url": "https://pacs.example.org/web/"}}))
-    peers.keep(web.hub, image := instance())
+    peers.store_ok(web.hub, image := instance())
 
     assert roots(web, image) == {"https://pacs.example.org/web"}
     refused = http.options(f"{web.url}/studies", headers=PREFLIGHT | {"Origin": VIEWER})
@@ -118,7 +118,7 @@ def test_a_download_in_progress_outlasts_a_stop(start_hub):
         block = each.private_block(0x0011, "A TEST", create=True)
         for number in range(5):
             block.add_new(number, "UT", "z" * 60_000)
-    peers.keep(web.hub, *images)
+    peers.store_ok(web.hub, *images)
     request = (
         f"GET /dicom-web{study_path(images[0])}/metadata HTTP/1.0\r\n"
         f"Authorization: Bearer {TOKEN}\r\n\r\n"
@@ -139,12 +139,12 @@ def test_a_download_in_progress_outlasts_a_stop(start_hub):
 def test_a_cluster_says_when_its_index_is_behind_or_unavailable(start_hub):
     hub = start_hub({"storage": {"index_wait": 3}}, "cluster", ("dicomweb",))
     web, (indexed, waiting) = Web(hub), study(2)
-    peers.keep(hub, indexed)
+    peers.store_ok(hub, indexed)
     wait_until(lambda: web.get(f"{study_path(indexed)}/metadata").is_success)
     # A storage service that cannot read a new file keeps retrying it, so its index falls behind.
     hub.storage.stop()
     assert web.get("/studies").status_code == 503
-    peers.keep(hub, waiting)
+    peers.store_ok(hub, waiting)
     file = hub.blob_files()[-1]
     file.rename(aside := hub.folder / "aside")
     file.symlink_to(file.name)
@@ -165,7 +165,7 @@ def test_a_cluster_says_when_its_index_is_behind_or_unavailable(start_hub):
 def test_a_cluster_without_the_service_raises_no_alarm(start_hub):
     hub = start_hub({}, "cluster", ("console",))
 
-    overview = one(hub, "console/overview")
+    overview = call_single(hub, "console/overview")
 
     assert "dicomweb" not in [each["service"] for each in overview["services"]]
     assert overview["attention"] == []

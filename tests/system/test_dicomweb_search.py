@@ -9,13 +9,14 @@ import pytest
 from pydicom import Dataset
 
 from tests.support import dcmtk, instances, peers
-from tests.support.auditing import trail
-from tests.support.calling import new_token
+from tests.support.audit_trail import audit_entries
 from tests.support.dicom_json import differences, from_xml
-from tests.support.dicomweb import Web, instance_path, parts_of, series_path, study_path
+from tests.support.dicomweb import Web, instance_path, series_path, study_path
+from tests.support.http_api import new_token
 from tests.support.instances import instance, new_uid, study
 from tests.support.processes import wait_until
 from tests.support.servers import Orthanc, unique_name
+from tests.support.wado import parts_of
 
 XML = {"Accept": 'multipart/related; type="application/dicom+xml"'}
 
@@ -44,7 +45,7 @@ def store_exam(web):
     request = [{"RequestedProcedureID": "RP1", "ScheduledProcedureStepID": "SPS1"}]
     ct = study(3, **shared, RequestAttributesSequence=request, BodyPartExamined="HEAD")
     pet = study(2, **shared, Modality="PT", SeriesNumber=2)
-    peers.keep(web.hub, older, *ct, *pet)
+    peers.store_ok(web.hub, older, *ct, *pet)
     return SimpleNamespace(id=patient["PatientID"], older=older, ct=ct, pet=pet)
 
 
@@ -241,7 +242,7 @@ def test_searches_agree_with_orthanc(embedded_web, embedded_exam, tmp_path):
 
 def test_responses_and_their_etags_follow_every_change(web):
     first, second, third = study(3)
-    peers.keep(web.hub, first, second)
+    peers.store_ok(web.hub, first, second)
     paths = [
         f"{series_path(first)}/metadata",
         f"/instances?SeriesInstanceUID={first.SeriesInstanceUID}",
@@ -265,10 +266,10 @@ def test_responses_and_their_etags_follow_every_change(web):
         assert result.returncode == 0, result.stderr
 
     assert changed("InstanceNumber") == [1, 2]
-    peers.keep(web.hub, third)
+    peers.store_ok(web.hub, third)
     assert changed("InstanceNumber") == [1, 2, 3]
     second.InstanceNumber = 20
-    peers.keep(web.hub, second)
+    peers.store_ok(web.hub, second)
     assert changed("InstanceNumber") == [1, 20, 3]
     run("correct", "patient", first.PatientID, "PatientName=Right^Name", "--yes")
     assert changed("PatientName") == ["Right^Name"] * 3
@@ -286,7 +287,7 @@ def test_two_patients_with_one_study_uid_are_never_mixed(web):
     uid = new_uid()
     ann = study(2, StudyInstanceUID=uid, PatientName="First^Ann")
     bob = study(1, StudyInstanceUID=uid, PatientName="Second^Bob")
-    peers.keep(web.hub, *ann, *bob)
+    peers.store_ok(web.hub, *ann, *bob)
 
     listed = web.get("/studies", StudyInstanceUID=uid).json()
 
@@ -307,7 +308,9 @@ def test_the_audit_trail_names_the_reader_and_the_patient(web, exam):
     clinician.get(f"{series_path(exam.ct[0])}/metadata").raise_for_status()
 
     def kinds(**wanted):
-        return {each["kind"] for each in trail(web.hub, **wanted) if name in json.dumps(each)}
+        return {
+            each["kind"] for each in audit_entries(web.hub, **wanted) if name in json.dumps(each)
+        }
 
     wait_until(lambda: kinds(patient_id=exam.id) == {"listed", "viewed"})
     assert "query" in kinds()
@@ -319,7 +322,7 @@ def test_the_audit_trail_names_the_reader_and_the_patient(web, exam):
 
 def test_a_damaged_file_fails_the_request_and_is_reported(embedded_web):
     images, hub = study(2), embedded_web.hub
-    peers.keep(hub, *images)
+    peers.store_ok(hub, *images)
     embedded_web.get("/studies", limit=1)  # waits until they are indexed
     file = hub.blob_files()[-1]
     file.write_bytes(file.read_bytes()[:500])

@@ -10,10 +10,10 @@ import pytest
 from pydicom import uid
 
 from dimsehub_storage.dose import register
-from tests.support import dcmtk, doses, ordering, peers
-from tests.support.calling import ask, attention, complaint, one, post
+from tests.support import dcmtk, doses, peers, workflow
 from tests.support.custody.rig import StorageRig
 from tests.support.doses import acquisition, irradiation, report, total_dap, total_dlp
+from tests.support.http_api import attention_items, call_api, call_single, error_message, post
 from tests.support.instances import new_uid, vendor_folder
 from tests.support.servers import unique_name
 
@@ -46,7 +46,7 @@ def same_exam(first):
 
 
 def rows(hub, by="exam", **wanted):
-    return one(hub, "storage/dose-summary", by=by, **wanted)["rows"]
+    return call_single(hub, "storage/dose-summary", by=by, **wanted)["rows"]
 
 
 def of_exam(hub, study):
@@ -78,7 +78,7 @@ def test_the_command_lists_each_kind_of_report_and_nothing_else(embedded):
     exam = same_exam(run)
     scan = report(total_dlp(300), acquisition(300, 8), SOPClassUID=uid.EnhancedSRStorage, **exam)
     dose = report(doses.administration(250), title=113500, **exam)
-    peers.keep(
+    peers.store_ok(
         embedded, run, scan, dose, report(title=126000, SOPClassUID=uid.EnhancedSRStorage, **exam)
     )
     wanted = "--study", run.StudyInstanceUID
@@ -92,41 +92,41 @@ def test_the_command_lists_each_kind_of_report_and_nothing_else(embedded):
         dose.SOPInstanceUID: ("radiopharmaceutical", 1),
     }
     assert table.splitlines()[2].split()[-5:] == ["3", "9", "300", "8", "250"]
-    assert "since" in complaint(embedded, "storage/doses", since="yesterday")
+    assert "since" in error_message(embedded, "storage/doses", since="yesterday")
 
 
 def test_an_exam_counts_once_through_its_mpps_its_reports_and_a_rejection(embedded):
-    (order,) = ordering.place(embedded, ordering.order(Modality="XA"))
+    (order,) = workflow.place_orders(embedded, workflow.order(Modality="XA"))
     exam = {keyword: order[keyword] for keyword in ("StudyInstanceUID", "PatientID")}
     study, events = exam["StudyInstanceUID"], [irradiation("1e-4"), irradiation("2e-4")]
-    step = ordering.create(embedded, ordering.creation(order, Modality="XA"))
+    step = workflow.n_create(embedded, workflow.mpps_start(order, Modality="XA"))
     told = {"ImageAndFluoroscopyAreaDoseProduct": 29, "TotalNumberOfExposures": 2}
-    ordering.update(embedded, step, ordering.closing(**told))
+    workflow.n_set(embedded, step, workflow.mpps_end(**told))
     assert of_exam(embedded, study) == [({DAP: 2.9}, 2)]
 
     early = report(total_dap("1e-4"), events[0], scope=step, **exam)
     final, anew = (report(total_dap("3e-4"), *events, scope=step, **exam) for _ in range(2))
-    peers.keep(embedded, final, early, final, anew)
+    peers.store_ok(embedded, final, early, final, anew)
     assert of_exam(embedded, study) == [({DAP: 3}, 2)]
-    assert len(ask(embedded, "storage/doses", study=study)) == 3
-    assert len(ask(embedded, "storage/doses", study=study, with_steps=True)) == 4
+    assert len(call_api(embedded, "storage/doses", study=study)) == 3
+    assert len(call_api(embedded, "storage/doses", study=study, with_steps=True)) == 4
 
     wrong = [final.SOPInstanceUID, anew.SOPInstanceUID]
-    rejection = ask(embedded, "storage/reject", instances=wrong)[-1]
+    rejection = call_api(embedded, "storage/reject", instances=wrong)[-1]
     assert of_exam(embedded, study) == [({DAP: 1}, 1)]
-    ask(embedded, "storage/undo-correction", id=rejection["id"])
-    ask(embedded, "storage/reindex")
+    call_api(embedded, "storage/undo-correction", id=rejection["id"])
+    call_api(embedded, "storage/reindex")
     assert of_exam(embedded, study) == [({DAP: 3}, 2)]
 
-    ask(embedded, "storage/delete-study", study=study, force=True)
-    assert ask(embedded, "storage/doses", study=study, with_steps=True) == []
+    call_api(embedded, "storage/delete-study", study=study, force=True)
+    assert call_api(embedded, "storage/doses", study=study, with_steps=True) == []
 
 
 def test_a_corrected_patient_is_corrected_in_the_doses(embedded):
-    peers.keep(embedded, made := report(irradiation("1e-4")))
+    peers.store_ok(embedded, made := report(irradiation("1e-4")))
 
     values = {"PatientName": "Right^Name", "PatientID": (right := new_uid()[-16:])}
-    ask(embedded, "storage/correct-patient", patient_id=made.PatientID, values=values)
+    call_api(embedded, "storage/correct-patient", patient_id=made.PatientID, values=values)
 
     (row,) = rows(embedded, study=made.StudyInstanceUID)
     assert (row["patient_name"], row["patient_id"], row["events"]) == ("Right^Name", right, 1)
@@ -143,7 +143,7 @@ def test_devices_and_protocols_have_medians_and_alert_levels_change_without_rest
         )
         for day, coro in enumerate((9, 29, 599), 1)
     ]
-    peers.keep(embedded, *exams)
+    peers.store_ok(embedded, *exams)
 
     (whole,) = rows(embedded, "device", device=device)
     assert (whole["exams"], whole["events"], whole["alerted"]) == (3, 6, 1)
@@ -159,7 +159,7 @@ def test_devices_and_protocols_have_medians_and_alert_levels_change_without_rest
     ]
     embedded.reconfigure({"dose": {"alerts": levels}})
 
-    summary = one(embedded, "storage/dose-summary", by="protocol", device=device)
+    summary = call_single(embedded, "storage/dose-summary", by="protocol", device=device)
     found = [(r["protocol"], r["medians"][DAP], r["alerted"]) for r in summary["rows"]]
     assert (found, summary["levels"]) == ([("Coro", 29, 2), ("LV", 1, 0)], {DAP: 600})
     assert [row["alerted"] for row in rows(embedded, device=device)] == [1, 1, 0]
@@ -168,7 +168,9 @@ def test_devices_and_protocols_have_medians_and_alert_levels_change_without_rest
 def test_text_stays_text_in_the_spreadsheet(embedded):
     name = '=HYPERLINK("x",Ü)^;+1'
     run = irradiation("1.25e-4", protocol="@SUM(1)")
-    peers.keep(embedded, made := report(run, PatientName=name, SpecificCharacterSet="ISO_IR 192"))
+    peers.store_ok(
+        embedded, made := report(run, PatientName=name, SpecificCharacterSet="ISO_IR 192")
+    )
 
     response = post(embedded, "storage/dose-csv", study=made.StudyInstanceUID)
     printed = embedded.cli("dose", "summary", "--csv", "--study", made.StudyInstanceUID).stdout
@@ -184,7 +186,7 @@ def test_an_arcadis_summary_and_a_mammogram_give_their_dose(embedded):
     stated = [(200, 3, "1"), (202, 34.5, "s"), (204, 0.25, "Gy.cm^2"), (210, 1.5, "mGy")]
     numbers = [doses.number((f"C-{code}", "99SMS_RADSUM"), *amount) for code, *amount in stated]
     summary = report(*numbers, title=("C-10", "99SMS_RADSUM"), SOPClassUID=uid.EnhancedSRStorage)
-    peers.keep(embedded, summary, mammogram := report(doses.total_agd(left=1.25)))
+    peers.store_ok(embedded, summary, mammogram := report(doses.total_agd(left=1.25)))
 
     ((totals, _),) = of_exam(embedded, summary.StudyInstanceUID)
     spreadsheet = post(embedded, "storage/dose-csv", study=mammogram.StudyInstanceUID).content
@@ -199,7 +201,7 @@ def test_a_dose_report_that_is_not_understood_is_listed(hub, mode):
     exam, study = same_exam(by_class) | {"StationName": station}, by_class.StudyInstanceUID
     by_title = report(SOPClassUID=uid.ComprehensiveSRStorage, **exam)
     by_title.ConceptNameCodeSequence[0].update({"CodeValue": "X2", "CodeMeaning": "Dose Summary"})
-    peers.keep(hub, by_class, by_title, report(total_dap("1e-4"), **exam))
+    peers.store_ok(hub, by_class, by_title, report(total_dap("1e-4"), **exam))
     peers.find(hub, StudyInstanceUID=study)  # waits for the index
 
     listed = hub.storage.call("storage/doses", {"study": study, "only_not_understood": True})
@@ -209,9 +211,9 @@ def test_a_dose_report_that_is_not_understood_is_listed(hub, mode):
         by_title.SOPInstanceUID,
     }
     if mode == "embedded":  # this cluster has no console
-        first, _ = attention(hub, what=f"A dose report from {station} is not understood")
-        ask(hub, "console/dismiss", **first["remedies"][0]["question"])
-        assert len(attention(hub, study=study)) == 1
+        first, _ = attention_items(hub, what=f"A dose report from {station} is not understood")
+        call_api(hub, "console/dismiss", **first["remedies"][0]["question"])
+        assert len(attention_items(hub, study=study)) == 1
 
 
 def test_a_fault_in_reading_a_report_does_not_keep_it_out_of_the_index(tmp_path, monkeypatch):

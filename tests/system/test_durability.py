@@ -11,7 +11,7 @@ import pytest
 
 from tests.support import peers
 from tests.support.instances import encoded, instance, study
-from tests.support.peers import Wire
+from tests.support.peers import RawAssociation
 from tests.support.processes import small_disk, wait_until
 from tests.support.programs import need, on_path
 
@@ -22,7 +22,7 @@ def send_until(hub, stop, acknowledged):
     """Send as a device does, by repeating whatever was not acknowledged."""
     for image in study(400, side=48):
         while not stop.is_set():
-            with suppress(OSError, KeyError), Wire(hub) as wire:
+            with suppress(OSError, KeyError), RawAssociation(hub) as wire:
                 if wire.store(image).Status == 0:
                     acknowledged.append(image)
                     break
@@ -86,7 +86,7 @@ def test_success_is_never_sent_before_the_flushes(start_hub, tmp_path):
     hub = start_hub(wrapper=traced(trace := tmp_path / "trace", "-e", watched, "-e", slow))
     studies = [study(10) for _ in range(4)]
     with ThreadPoolExecutor() as threads:
-        list(threads.map(lambda images: peers.keep(hub, *images), studies))
+        list(threads.map(lambda images: peers.store_ok(hub, *images), studies))
     peers.find(hub)
     calls = system_calls(trace)
 
@@ -110,7 +110,7 @@ def test_success_is_never_sent_before_the_flushes(start_hub, tmp_path):
 
 def test_a_flush_that_fails_is_never_a_success(start_hub, tmp_path):
     hub = start_hub()
-    peers.keep(hub, instance())
+    peers.store_ok(hub, instance())
     failing = [
         "-e",
         "trace=fsync",
@@ -130,14 +130,14 @@ def test_a_flush_that_fails_is_never_a_success(start_hub, tmp_path):
             strace.terminate()
 
     assert len(hub.blob_files()) == 1
-    peers.keep(hub, instance())
+    peers.store_ok(hub, instance())
 
 
 def test_a_full_disk_gives_a700_and_loses_nothing(start_hub, tmp_path):
     hub = start_hub({"blobs": {"folder": str(tmp_path)}}, wrapper=small_disk(tmp_path, "3m"))
     before, after = study(2)
 
-    with Wire(hub) as wire:
+    with RawAssociation(hub) as wire:
         assert wire.store(before).Status == 0
         refusal = wire.store(instance(side=2000))
         assert (refusal.Status, refusal.ErrorComment) == (0xA700, "The disk for blobs is full")
@@ -151,14 +151,14 @@ def test_an_unreachable_event_log_fails_a_store_and_a_retrieve_warns_that_it_may
     start_hub, kafka
 ):
     hub, image = start_hub(QUICK | {"storage": {"index_wait": 3}}, "cluster"), instance()
-    peers.keep(hub, image)
+    peers.store_ok(hub, image)
     wait_until(lambda: peers.find(hub, PatientID=image.PatientID))
 
-    with Wire(hub) as wire:
+    with RawAssociation(hub) as wire:
         with kafka.frozen():
             assert wire.store(instance()).Status == 0xA700
             assert not hub.gateway.is_ready()
-            responses = peers.ask(hub, "STUDY", PatientID=image.PatientID)
+            responses = peers.find_responses(hub, "STUDY", PatientID=image.PatientID)
             assert [status.Status for status, _ in responses] == [0xFF00, 0xA700]
             (final, _), got = peers.get(hub, StudyInstanceUID=image.StudyInstanceUID)
             assert (final.Status, len(got)) == (0xB000, 1)
@@ -170,7 +170,7 @@ def test_an_unreachable_event_log_fails_a_store_and_a_retrieve_warns_that_it_may
 def test_an_unreachable_blob_store_fails_a_store(start_hub, s3):
     hub = start_hub(QUICK | {"blobs": {"s3": s3.new_bucket()}})
 
-    with Wire(hub) as wire:
+    with RawAssociation(hub) as wire:
         with s3.frozen():
             assert wire.store(instance()).Status == 0xA700
         wait_until(lambda: wire.store(instance()).Status == 0)
@@ -180,11 +180,11 @@ def test_stores_continue_without_storage_redis_and_postgres(start_hub, redis, po
     hub, images = start_hub({"storage": {"index_wait": 60}}, "cluster"), study(6)
 
     with redis.down(), postgres.down():
-        peers.keep(hub, *images[:3])
+        peers.store_ok(hub, *images[:3])
         assert hub.gateway.is_ready() and not hub.storage.is_ready()
         hub.storage.stop()
-        peers.keep(hub, *images[3:])
-        ((refusal, _),) = peers.ask(hub, "STUDY")
+        peers.store_ok(hub, *images[3:])
+        ((refusal, _),) = peers.find_responses(hub, "STUDY")
         assert refusal.Status == 0xA700
         hub.storage.launch()
         wait_until(lambda: "cannot start yet" in hub.storage.log)
@@ -208,7 +208,7 @@ def test_two_replicas_that_index_one_new_patient_create_one_patient(start_hub):
         before = [each.metric("dimsehub_copies_indexed_total") for each in replicas]
         list(
             threads.map(
-                lambda _: peers.keep(hub, *(instance(PatientID=p) for p in people)), range(4)
+                lambda _: peers.store_ok(hub, *(instance(PatientID=p) for p in people)), range(4)
             )
         )
         found = peers.find(

@@ -13,8 +13,8 @@ import pytest
 
 from dimsehub_emulator.plan import Scenario
 from dimsehub_emulator.profiles.loader import load_profile
-from tests.support import dcmtk, ordering, peers
-from tests.support.emulating import DEVICES, Run, together
+from tests.support import dcmtk, peers, workflow
+from tests.support.emulated_exams import DEVICES, EmulatedExam, run_together
 from tests.support.hubs import dimsehub
 from tests.support.instances import PYDICOM_FILES, instance
 from tests.support.processes import free_port
@@ -45,13 +45,15 @@ def hub_settings():
 
 def scheduled(hub, device, **values):
     today, modality = f"{datetime.now().astimezone():%Y%m%d}", PROFILES[device].worklist.performs[0]
-    usual = {ordering.DATE: today, "Modality": modality, ordering.STATION: "ROOM"}
-    return ordering.place(hub, ordering.order(**usual | values))[0]
+    usual = {workflow.DATE: today, "Modality": modality, workflow.STATION: "ROOM"}
+    return workflow.place_orders(hub, workflow.order(**usual | values))[0]
 
 
 def run_of(hub, folder, device, order=None, **options):
     patient = {"AccessionNumber": order["AccessionNumber"]} if order else {}
-    return Run(folder, device, hub, **{"port": PORTS[device], "patient": patient} | options)
+    return EmulatedExam(
+        folder, device, hub, **{"port": PORTS[device], "patient": patient} | options
+    )
 
 
 @pytest.mark.parametrize("scenario", [each for each in Scenario if each != "tls"])
@@ -60,7 +62,7 @@ def test_all_devices_pass_each_scenario_side_by_side(hub, scenario, tmp_path):
     names = {d: PROFILES[d].non_latin_name if is_foreign else "Müller^Zoë" for d in DEVICES}
     orders = {d: scheduled(hub, d, PatientName=names[d]) if has_order else None for d in DEVICES}
 
-    runs = together([run_of(hub, tmp_path, d, orders[d], scenario=scenario) for d in DEVICES])
+    runs = run_together([run_of(hub, tmp_path, d, orders[d], scenario=scenario) for d in DEVICES])
 
     for device, run in zip(DEVICES, runs, strict=True):
         assert (device, run.findings, {*run.outcomes.values()}) == (device, set(), {"passed"})
@@ -76,9 +78,9 @@ def test_all_devices_pass_each_scenario_side_by_side(hub, scenario, tmp_path):
         assert len(found) == len(run.objects())
         if has_order:
             state = "discontinued" if scenario == "discontinued" else "completed"
-            assert ordering.states(hub, AccessionNumber=orders[device]["AccessionNumber"]) == [
-                state
-            ]
+            assert workflow.order_states(
+                hub, AccessionNumber=orders[device]["AccessionNumber"]
+            ) == [state]
         if scenario == "discontinued":
             assert bool(found) == (device not in ("petsyngo", "luminos"))
         elif has_order:
@@ -93,7 +95,7 @@ def test_all_devices_pass_each_scenario_side_by_side(hub, scenario, tmp_path):
 
 
 def test_worklist_values_are_copied_into_images_and_mpps_as_each_statement_says(embedded, tmp_path):
-    values = {"RequestedProcedureID": "RP1", ordering.STEP_ID: "SPS1", "PatientWeight": "70"}
+    values = {"RequestedProcedureID": "RP1", workflow.STEP_ID: "SPS1", "PatientWeight": "70"}
     values |= {"RequestedProcedureDescription": "Procedure", "RequestedProcedureCodeSequence": CODE}
     values |= {
         "ScheduledProcedureStepDescription": "Step",
@@ -101,7 +103,7 @@ def test_worklist_values_are_copied_into_images_and_mpps_as_each_statement_says(
     }
     only = ("worklist", "mpps")
 
-    runs = together(
+    runs = run_together(
         [
             run_of(embedded, tmp_path, d, scheduled(embedded, d, **values), only=only)
             for d in DEVICES
@@ -111,10 +113,10 @@ def test_worklist_values_are_copied_into_images_and_mpps_as_each_statement_says(
     def seen(run):
         image = next(each for each in run.objects() if "PixelData" in each)
         (step,) = embedded.worklist.call("worklist/steps", {"study": run.report.studies[0]})
-        step = ordering.step(embedded, step["uid"])["attributes"]
+        step = workflow.explain_mpps(embedded, step["uid"])["attributes"]
         request = image.get("RequestAttributesSequence", [{}])[0]
         return (
-            (image.StudyID == "RP1", step["StudyID"], request.get(ordering.STEP_ID)),
+            (image.StudyID == "RP1", step["StudyID"], request.get(workflow.STEP_ID)),
             (image.get("PerformingPhysicianName"), image.get("PatientWeight")),
             ("ProcedureCodeSequence" in image, "ReferencedPerformedProcedureStepSequence" in image),
             (
@@ -135,7 +137,7 @@ def test_worklist_values_are_copied_into_images_and_mpps_as_each_statement_says(
 
 
 def test_the_workstation_finds_retrieves_and_writes_a_study(embedded, tmp_path):
-    peers.keep(embedded, image := instance())
+    peers.store_ok(embedded, image := instance())
 
     run = run_of(
         embedded, tmp_path, "veradius-workstation", patient={"PatientID": image.PatientID}

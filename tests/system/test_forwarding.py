@@ -11,11 +11,11 @@ import pytest
 from pydicom import uid
 
 from tests.support import dcmtk, peers
-from tests.support.committing import Archive, jobs, states
+from tests.support.commitment_peers import Archive, delivery_states, jobs
 from tests.support.deliveries import details, reaches
 from tests.support.hubs import DIMSEHUB, TOKEN, environment
 from tests.support.instances import decoded, encoded, instance, study
-from tests.support.peers import CT, EXPLICIT, Destination
+from tests.support.peers import CT, EXPLICIT, StorageScp
 from tests.support.processes import Process, free_port, is_listening, wait_until
 from tests.support.servers import Orthanc, unique_name
 
@@ -66,18 +66,18 @@ def test_routes_select_by_ae_title_class_and_values_and_never_send_back(hub):
         "value": (instance(KVP="120.0", StationName="CT1"), {}),
         "returned": (instance(), {"calling": "ALL_SCU"}),
     }
-    with Destination(accepts=accepts) as receiver:
+    with StorageScp(accepts=accepts) as receiver:
         known = {title: {"host": receiver.host, "port": receiver.port} for title in conditions}
         known["ALL"]["calls_as"] = ["ALL_SCU"]
         hub.reconfigure(
             {"peers": known, "routes": [{"to": [t], **c} for t, c in conditions.items()]}
         )
         for image, titles in sent.values():
-            peers.keep(hub, image, **titles)
-        peers.keep(hub, last := instance())
-        wait_until(lambda: len(receiver.received) == 10 and states(hub, last))
+            peers.store_ok(hub, image, **titles)
+        peers.store_ok(hub, last := instance())
+        wait_until(lambda: len(receiver.received) == 10 and delivery_states(hub, last))
 
-    assert {name: set(states(hub, image)) for name, (image, _) in sent.items()} == {
+    assert {name: set(delivery_states(hub, image)) for name, (image, _) in sent.items()} == {
         "plain": {"ALL"},
         "caller": {"ALL", "BY_CALLER"},
         "called": {"ALL", "BY_CALLED"},
@@ -92,12 +92,12 @@ def test_a_new_version_is_forwarded_once_even_if_a_reindex_gets_to_it_first(embe
     first, marker = instance(), instance()
     (corrected := copy.deepcopy(first)).PatientName = "Corrected"
 
-    with routed(embedded, Destination()) as peer:
-        peers.keep(embedded, first)
+    with routed(embedded, StorageScp()) as peer:
+        peers.store_ok(embedded, first)
         reaches(embedded, first, peer, "sent")
-        peers.keep(embedded, first, corrected)
+        peers.store_ok(embedded, first, corrected)
         embedded.storage.call("storage/reindex")
-        peers.keep(embedded, marker)
+        peers.store_ok(embedded, marker)
         wait_until(lambda: {marker.SOPInstanceUID} < set(peer.uids()) and len(peer.received) >= 3)
 
     assert sorted(e.data for e in peer.received) == sorted(map(encoded, (first, corrected, marker)))
@@ -108,10 +108,10 @@ def test_a_route_can_wait_until_the_study_or_series_is_quiet(embedded, wait_for,
     images = study(3)
     images[2].SeriesInstanceUID += "1"
 
-    with routed(embedded, Destination(), {"wait_for": wait_for, "quiet": 6}) as peer:
-        peers.keep(embedded, images[0])
+    with routed(embedded, StorageScp(), {"wait_for": wait_for, "quiet": 6}) as peer:
+        peers.store_ok(embedded, images[0])
         (first,) = wait_until(lambda: jobs(embedded, queue=peer.title))
-        peers.keep(embedded, *images[1:])
+        peers.store_ok(embedded, *images[1:])
         wait_until(
             lambda: jobs(embedded, queue=peer.title)[-1]["next_attempt"] > first["next_attempt"]
         )
@@ -125,11 +125,9 @@ def test_a_warning_counts_as_stored_and_a_refused_instance_fails_alone(hub):
     images = study(4)
     answers = {1: [0xB007], 2: [0xA900, 0], 3: [0xA700, 0], 4: [0]}
 
-    with routed(
-        hub, Destination(answer=lambda e: answers[e.dataset.InstanceNumber].pop(0))
-    ) as peer:
+    with routed(hub, StorageScp(answer=lambda e: answers[e.dataset.InstanceNumber].pop(0))) as peer:
         hub.storage.call("storage/pause-queue", {"queue": peer.title})
-        peers.keep(hub, *images)
+        peers.store_ok(hub, *images)
         wait_until(
             lambda: (
                 hub.storage.call("storage/study", {"study": images[0].StudyInstanceUID})[0]["peers"]
@@ -166,8 +164,8 @@ def test_an_instance_on_which_the_peer_aborts_is_given_up_and_the_rest_arrives(e
             event.assoc.abort()
         return 0
 
-    with routed(embedded, Destination(answer=answer)) as peer:
-        peers.keep(embedded, poison, *rest)
+    with routed(embedded, StorageScp(answer=answer)) as peer:
+        peers.store_ok(embedded, poison, *rest)
         reaches(embedded, poison, peer, "failed")
 
     assert [state for state, _ in details(embedded, poison, peer)] == ["failed", "sent", "sent"]
@@ -187,16 +185,16 @@ def test_a_class_for_which_the_peer_rejects_the_association_does_not_block_its_q
 
     with Process(command, tmp_path / "log", lambda: is_listening(port)):
         embedded.reconfigure({"peers": known, "routes": [{"to": [title]}]})
-        peers.keep(embedded, refused, taken)
-        wait_until(lambda: states(embedded, taken) == {title: "sent"})
+        peers.store_ok(embedded, refused, taken)
+        wait_until(lambda: delivery_states(embedded, taken) == {title: "sent"})
 
-    assert states(embedded, refused) == {title: "failed"}
+    assert delivery_states(embedded, refused) == {title: "failed"}
 
 
 def test_jobs_share_an_association_and_go_by_priority(embedded):
     images = [instance() for _ in range(4)]
-    with routed(embedded, Destination(), {"calling": ["NOBODY"]}) as peer:
-        peers.keep(embedded, *images)
+    with routed(embedded, StorageScp(), {"calling": ["NOBODY"]}) as peer:
+        peers.store_ok(embedded, *images)
         embedded.storage.call("storage/pause-queue", {"queue": peer.title})
         made = [
             embedded.storage.call(
@@ -209,22 +207,22 @@ def test_jobs_share_an_association_and_go_by_priority(embedded):
         reaches(embedded, images[0], peer, "sent")
 
     assert peer.uids() == [images[n].SOPInstanceUID for n in (3, 2, 0)]
-    assert (peer.associations, states(embedded, images[1])) == (1, {peer.title: "waived"})
+    assert (peer.associations, delivery_states(embedded, images[1])) == (1, {peer.title: "waived"})
 
 
 def test_stores_are_pipelined_where_the_peer_allows(embedded):
     """The peer responds only when it has received four requests."""
     images, port, title = study(4), free_port(), unique_name()
-    peers.keep(embedded, *images, calling="NOBODY ELSE")
+    peers.store_ok(embedded, *images, calling="NOBODY ELSE")
     embedded.reconfigure({"peers": {title: {"host": "127.0.0.1", "port": port}}, "routes": []})
 
     with socket.create_server(("127.0.0.1", port)) as listener:
         embedded.storage.call("storage/send", {"peer": title, "study": images[0].StudyInstanceUID})
-        with peers.Wire.accepted_on(listener, peers.window(4, 1)) as wire:
+        with peers.RawAssociation.accepted_on(listener, peers.window(4, 1)) as wire:
             requests = [wire.message() for _ in images]
             for request in reversed(requests):
-                wire.answer_store(request)
-            wait_until(lambda: states(embedded, images[0]).get(title) == "sent")
+                wire.respond_to_store(request)
+            wait_until(lambda: delivery_states(embedded, images[0]).get(title) == "sent")
 
 
 @pytest.mark.parametrize("reports", ["same", "new"])
@@ -234,7 +232,7 @@ def test_the_report_is_accepted_on_either_association(hub, reports):
     with routed(
         hub, Archive(reports=reports), {"wait_for": "study", "quiet": 1}, commitment=True
     ) as archive:
-        peers.keep(hub, *images)
+        peers.store_ok(hub, *images)
         reaches(hub, images[0], archive, "committed")
 
     asked = [
@@ -254,9 +252,9 @@ def test_a_separate_commitment_scp_gets_a_delayed_request_for_each_instance(embe
     with Archive("NODE", reports="new") as node:
         node.hub = embedded
         embedded.reconfigure({"peers": node.as_peer()})
-        with routed(embedded, Destination(), commitment=True, **options) as store:
+        with routed(embedded, StorageScp(), commitment=True, **options) as store:
             began = time.monotonic()
-            peers.keep(embedded, *images)
+            peers.store_ok(embedded, *images)
             wait_until(lambda: node.requests)
             assert time.monotonic() - began > 3
             reaches(embedded, images[0], store, "committed")
@@ -275,8 +273,8 @@ def test_an_uncommitted_instance_is_sent_again_as_often_as_configured(hub):
         commitment=True,
         commitment_resends=2,
     ) as archive:
-        peers.keep(hub, *images)
-        wait_until(lambda: states(hub, images[0]) and len(archive.received) == 8)
+        peers.store_ok(hub, *images)
+        wait_until(lambda: delivery_states(hub, images[0]) and len(archive.received) == 8)
         wait_until(
             lambda: (
                 [s for s, _ in details(hub, images[0], archive)]
@@ -293,9 +291,9 @@ def test_a_request_expires_a_late_report_is_ignored_and_a_retry_sends_a_new_requ
     image, options = instance(), {"commitment_expiry": 4, "commitment_resends": 0}
 
     with routed(embedded, Archive(reports="never"), commitment=True, **options) as archive:
-        peers.keep(embedded, image)
+        peers.store_ok(embedded, image)
         reaches(embedded, image, archive, "failed")
-        assert archive.report_anew(archive.requests[0]) == 0
+        assert archive.report_on_new_association(archive.requests[0]) == 0
         wait_until(lambda: "report ignored" in embedded.log)
         assert "No report came in time" in details(embedded, image, archive)[0][1]
 
@@ -315,10 +313,10 @@ def test_the_commitment_of_an_old_version_does_not_count_for_the_new(embedded):
 
     with routed(embedded, Archive(reports="never"), commitment=True) as archive:
         for count, image in enumerate((first, corrected), 1):
-            peers.keep(embedded, image)
+            peers.store_ok(embedded, image)
             wait_until(lambda: len(archive.requests) == count)  # noqa: B023
         handled = embedded.storage.metric("dimsehub_events_handled_total", group="storage.settle")
-        archive.report_anew(archive.requests[0])
+        archive.report_on_new_association(archive.requests[0])
         wait_until(
             lambda: (
                 embedded.storage.metric("dimsehub_events_handled_total", group="storage.settle")
@@ -326,7 +324,7 @@ def test_the_commitment_of_an_old_version_does_not_count_for_the_new(embedded):
             )
         )
 
-        assert states(embedded, first) == {archive.title: "sent"}
+        assert delivery_states(embedded, first) == {archive.title: "sent"}
 
 
 @pytest.mark.orthanc
@@ -338,7 +336,7 @@ def test_orthanc_is_sent_a_study_commits_it_and_gives_it_back(hub, tmp_path):
         hub.reconfigure(
             {"peers": known, "routes": [{"to": ["ORTHANC"], "when": {"Modality": "CT"}}]}
         )
-        peers.keep(hub, *images)
+        peers.store_ok(hub, *images)
         wait_until(lambda: orthanc.get("/statistics").json()["CountInstances"] == 3)
         reaches(hub, images[0], orthanc, "committed")
 
@@ -351,7 +349,7 @@ def test_orthanc_is_sent_a_study_commits_it_and_gives_it_back(hub, tmp_path):
     assert sorted(decoded(e.data, e.syntax).PixelData for e in got) == sorted(
         i.PixelData for i in images
     )
-    assert states(hub, images[0]) == {"ORTHANC": "origin"}
+    assert delivery_states(hub, images[0]) == {"ORTHANC": "origin"}
 
 
 def test_the_events_command_follows_new_events(hub):
@@ -362,7 +360,7 @@ def test_the_events_command_follows_new_events(hub):
     with subprocess.Popen([DIMSEHUB, "events", "--json"], env=env, **pipes) as follower:
         try:
             assert "Following" in follower.stderr.readline()
-            peers.keep(hub, image)
+            peers.store_ok(hub, image)
             events = (json.loads(line) for line in follower.stdout)
             ours = (
                 event["name"]

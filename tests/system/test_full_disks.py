@@ -7,10 +7,10 @@ import httpx
 import psycopg
 import pytest
 
-from tests.support import ordering, peers
-from tests.support.calling import bearing
+from tests.support import peers, workflow
 from tests.support.disks import BlobDisk, LoopDisk, fill
 from tests.support.health import attention_for, failing_check, passes_the_kubernetes_probe
+from tests.support.http_api import auth_header
 from tests.support.hubs import TOKEN, ClusterHub, EmbeddedHub
 from tests.support.instances import instance, study
 from tests.support.processes import wait_until
@@ -41,7 +41,7 @@ def hub(mode, disk, tmp_path, start_hub):
 
 
 def can_sign_in(hub):
-    headers = {"Dimsehub-Page": "1", "Sec-Fetch-Site": "same-origin"} | bearing(TOKEN)
+    headers = {"Dimsehub-Page": "1", "Sec-Fetch-Site": "same-origin"} | auth_header(TOKEN)
     return http.post(f"{hub.console.url}/sign-in", headers=headers).status_code == 204
 
 
@@ -75,16 +75,16 @@ def test_stores_stop_at_the_reserve_and_resume_after_a_deletion(hub, disk):
     assert "studies delete" in attention_for(hub, "disk space")[0]
     assert all(map(passes_the_kubernetes_probe, hub.processes))
     assert len(peers.find(hub, "IMAGE")) == kept
-    ordering.create(hub, ordering.creation(ordering.order()))  # an MPPS may use the reserve
+    workflow.n_create(hub, workflow.mpps_start(workflow.order()))  # an MPPS may use the reserve
 
     delete(hub, images[0])
     wait_until(hub.gateway.is_ready)
-    peers.keep(hub, images[-1])
+    peers.store_ok(hub, images[-1])
     assert attention_for(hub, "disk space") == []
 
 
 def test_an_operator_can_sign_in_restart_and_delete_after_another_program_fills_the_disk(hub, disk):
-    peers.keep(hub, *(images := study(24, side=724)), other := instance())
+    peers.store_ok(hub, *(images := study(24, side=724)), other := instance())
     assert len(peers.find(hub)) == 2
 
     fill(disk.path)
@@ -98,7 +98,7 @@ def test_an_operator_can_sign_in_restart_and_delete_after_another_program_fills_
 
     assert [each.PatientID for each in peers.find(hub, PatientID="")] == [other.PatientID]
     wait_until(hub.gateway.is_ready)
-    peers.keep(hub, instance())
+    peers.store_ok(hub, instance())
 
 
 @pytest.mark.parametrize("store", ["folder", "s3"])
@@ -108,7 +108,7 @@ def test_a_full_index_disk_refuses_stores_though_the_blobs_have_room(
     elsewhere = str(tmp_path / "blobs")
     blobs = {store: request.getfixturevalue("s3").new_bucket() if store == "s3" else elsewhere}
     with embedded_on(disk, tmp_path, {"blobs": blobs}) as hub:
-        peers.keep(hub, image := instance())
+        peers.store_ok(hub, image := instance())
         reserve = (disk.path / "reserve").stat().st_size
 
         ballast = fill(disk.path)
@@ -120,7 +120,7 @@ def test_a_full_index_disk_refuses_stores_though_the_blobs_have_room(
 
         ballast.unlink()
         wait_until(hub.gateway.is_ready)
-        peers.keep(hub, instance())
+        peers.store_ok(hub, instance())
         assert (disk.path / "reserve").stat().st_size == reserve
 
 
@@ -138,7 +138,7 @@ def test_a_full_disk_under_postgresql_is_reported_and_no_image_is_lost(tmp_path,
         stack.enter_context(hub)
 
         ballast = fill(disk.path)
-        peers.keep(hub, *study(3))
+        peers.store_ok(hub, *study(3))
         assert "PostgreSQL is full" in failing_check(hub.storage, "tables")
         assert "PostgreSQL is full" in attention_for(hub, "tables")[0]
         assert all(map(passes_the_kubernetes_probe, hub.processes))

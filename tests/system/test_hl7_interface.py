@@ -8,15 +8,15 @@ from hl7apy.core import Message
 from hl7apy.parser import parse_message, parse_segment
 from playwright.sync_api import expect
 
-from tests.support import ordering
-from tests.support.auditing import trail
-from tests.support.browsing import Visitor, chromium
+from tests.support import workflow
+from tests.support.audit_trail import audit_entries
+from tests.support.console_browser import ConsoleTab, chromium
 from tests.support.hubs import TOKEN
 from tests.support.instances import instance, new_uid
-from tests.support.media import errors_in, tool
-from tests.support.ordering import number, segment, states, worklist
-from tests.support.peers import keep
+from tests.support.media import dciodvfy_errors, tool
+from tests.support.peers import store_ok
 from tests.support.processes import free_port, wait_until
+from tests.support.workflow import order_states, segment, unique_number, worklist
 
 OLD_RIS = {"application": "OLDRIS", "fields": {"AccessionNumber": "OBR-2"}, "issuer": "NORTH"}
 OLD_RIS |= {"ignore": ["SIU"]}
@@ -39,7 +39,13 @@ def embedded(start_shared_hub):
 
 def built(kind, *segments, **header):
     message = Message(version="2.5")
-    usual = {"msh_3": "RIS", "msh_4": "NORTH", "msh_9": kind, "msh_10": number(), "msh_11": "P"}
+    usual = {
+        "msh_3": "RIS",
+        "msh_4": "NORTH",
+        "msh_9": kind,
+        "msh_10": unique_number(),
+        "msh_11": "P",
+    }
     for name, value in (usual | header).items():
         setattr(message.msh, name, value)
     for each in segments:
@@ -50,7 +56,7 @@ def built(kind, *segments, **header):
 def send(hub, *messages, responses=1):
     """Send the messages, and return their acknowledgements, which may arrive in one packet."""
     data = b""
-    with ordering.hl7_connection(hub) as connection:
+    with workflow.hl7_connection(hub) as connection:
         connection.sendall("".join(each.to_mllp() for each in messages).encode())
         while data.count(b"\x1c\r") < responses:
             data += (piece := connection.recv(65536))
@@ -89,9 +95,13 @@ def report(patient, *more, name="Müller^Jörg", born="19610203", **obr):
 
 
 def stored_study(hub, **values):
-    usual = {"PatientID": number(), "PatientName": "Müller^Jörg", "AccessionNumber": number()}
+    usual = {
+        "PatientID": unique_number(),
+        "PatientName": "Müller^Jörg",
+        "AccessionNumber": unique_number(),
+    }
     usual |= {"PatientBirthDate": "19610203", "StudyDescription": "Head", "StudyDate": "20260102"}
-    keep(hub, made := instance(SpecificCharacterSet="ISO_IR 100", **usual | values))
+    store_ok(hub, made := instance(SpecificCharacterSet="ISO_IR 100", **usual | values))
     return made
 
 
@@ -118,11 +128,11 @@ def refusals(hub, sender):
 
 
 def test_an_order_on_hold_is_off_the_worklist_until_it_is_released(hub):
-    placer = number()
+    placer = unique_number()
 
     def after(control, status=""):
         assert code(hub, order(placer, control, status=status)) == "AA"
-        (state,) = states(hub, AccessionNumber=f"A{placer}")
+        (state,) = order_states(hub, AccessionNumber=f"A{placer}")
         return state, len(worklist(hub, AccessionNumber=f"A{placer}"))
 
     assert after("NW", "HD") == after("XO") == ("held", 0)
@@ -136,7 +146,7 @@ def test_an_order_on_hold_is_off_the_worklist_until_it_is_released(hub):
 
 
 def test_a_device_gets_the_ranked_ids_and_a_moved_order_keeps_none_of_the_old(embedded):
-    placer = number()
+    placer = unique_number()
     keys = {"PatientID": "", "IssuerOfPatientID": "", "OtherPatientIDsSequence": []}
 
     code(embedded, order(placer, patient="999-11-2222^^^SSA^SS~105^^^^MR", msh_3="OLDRIS"))
@@ -151,14 +161,14 @@ def test_a_device_gets_the_ranked_ids_and_a_moved_order_keeps_none_of_the_old(em
 
 
 def test_an_admission_updates_and_a_merge_finds_our_id_in_second_place(hub):
-    old, new = number(), number()
+    old, new = unique_number(), unique_number()
     study = stored_study(hub, PatientID=old, IssuerOfPatientID="NORTH").StudyInstanceUID
 
     def patient():
         (match,) = found(hub, "STUDY", StudyInstanceUID=study, PatientID="", PatientName="")
         return match["PatientID"], match["PatientName"]
 
-    assert code(hub, built("ADT^A04", f"PID|||{number()}||Stranger^Sam")) == "AA"
+    assert code(hub, built("ADT^A04", f"PID|||{unique_number()}||Stranger^Sam")) == "AA"
     assert code(hub, built("ADT^A01", f"PID|||{old}^^^NORTH||Miller^Jörg||19610203")) == "AA"
     wait_until(lambda: patient() == (old, "Miller^Jörg"))
     pid, mrg = (
@@ -172,7 +182,7 @@ def test_an_admission_updates_and_a_merge_finds_our_id_in_second_place(hub):
 
 
 def test_enhanced_mode_training_and_ignored_messages_on_one_connection(hub):
-    a, b, c, d = (number() for _ in range(4))
+    a, b, c, d = (unique_number() for _ in range(4))
     both = {"msh_15": "AL", "msh_16": "AL"}
     messages = [
         order(a, **both),
@@ -190,7 +200,7 @@ def test_enhanced_mode_training_and_ignored_messages_on_one_connection(hub):
         *(("CA", 0), ("AA", 0), ("CR", 2), ("CA", 4), ("AE", 4), ("AA", 5))
     ]
     assert answers[2].err.err_3.value.startswith("202")
-    assert [states(hub, PatientID=f"P{n}") for n in (a, b, c)] == [["scheduled"]] * 2 + [[]]
+    assert [order_states(hub, PatientID=f"P{n}") for n in (a, b, c)] == [["scheduled"]] * 2 + [[]]
     entries = [each for n in (a, b, d) for each in logged(hub, patient_id=f"P{n}")]
     assert [(each["outcome"], each["codes"]) for each in entries] == [
         *(
@@ -211,7 +221,7 @@ def test_a_report_becomes_a_valid_structured_report_in_its_study(hub):
 
     (path,) = reports(hub, ct.StudyInstanceUID)
     document = pydicom.dcmread(path)
-    assert errors_in(path) == []
+    assert dciodvfy_errors(path) == []
     assert "Basic Text SR" in tool("dsrdump", path)
     assert (document.PatientID, document.PatientName) == (ct.PatientID, "Müller^Jörg")
     assert (document.CompletionFlag, document.VerificationFlag) == ("COMPLETE", "VERIFIED")
@@ -232,14 +242,14 @@ def test_a_report_that_does_not_fit_its_study_is_never_filed(embedded):
     ct = stored_study(embedded, IssuerOfPatientID="NORTH")
     twice = stored_study(embedded, PatientID=ct.PatientID)
     stored_study(embedded, PatientID=ct.PatientID, AccessionNumber=twice.AccessionNumber)
-    code(embedded, order(placer := number(), patient=f"{placer}^^^NORTH"))
+    code(embedded, order(placer := unique_number(), patient=f"{placer}^^^NORTH"))
     stored_study(embedded, PatientID=placer, AccessionNumber=f"A{placer}")  # with no issuer
     own, zds = {"f18": ct.AccessionNumber}, f"ZDS|{ct.StudyInstanceUID}"
     before = embedded.blob_files()
 
     for message, cause in [
-        (report(number(), **own), "patient is not the patient of"),
-        (report(number(), zds), "patient is not the patient of"),
+        (report(unique_number(), **own), "patient is not the patient of"),
+        (report(unique_number(), zds), "patient is not the patient of"),
         (report(f"{ct.PatientID}^^^SOUTH", **own), "patient is not the patient of"),
         (
             report(ct.PatientID, name="Roe^Rita", born="19990101", **own),
@@ -263,7 +273,7 @@ def test_a_report_that_does_not_fit_its_study_is_never_filed(embedded):
 
 
 def test_a_preliminary_and_a_final_report_find_the_study_through_their_order(embedded):
-    code(embedded, order(placer := number()))
+    code(embedded, order(placer := unique_number()))
     (item,) = worklist(embedded, AccessionNumber=f"A{placer}", StudyInstanceUID="")
 
     assert code(embedded, report(f"P{placer}", f2=placer, f25="P", f32="")) == "AA"
@@ -275,12 +285,12 @@ def test_a_preliminary_and_a_final_report_find_the_study_through_their_order(emb
     documents = [pydicom.dcmread(each) for each in paths]
     assert sorted(each.PreliminaryFlag for each in documents) == ["FINAL", "PRELIMINARY"]
     assert len({each.SeriesInstanceUID for each in documents}) == 1
-    assert [errors_in(each) for each in paths] == [[], []]
+    assert [dciodvfy_errors(each) for each in paths] == [[], []]
     assert "Left out 1 attached document" in logged(embedded, text=placer)[0]["effect"]
 
 
 def test_a_refused_message_is_found_shown_and_replayed(hub):
-    patient, accession, sender = number(), number(), f"R{number()}"
+    patient, accession, sender = unique_number(), unique_number(), f"R{unique_number()}"
     early = report(patient, "NTE|1||100%\0_sure", f18=accession)
     early.msh.msh_3 = sender
     assert code(hub, early) == "AE"
@@ -305,7 +315,7 @@ def test_a_refused_message_is_found_shown_and_replayed(hub):
 
     outcomes = [(each["outcome"], each["is_resolved"]) for each in logged(hub, patient_id=patient)]
     assert outcomes == [("duplicate", False)] + [("applied", False)] * 2 + [("refused", True)] * 2
-    wait_until(lambda: trail(hub, kinds=["viewed"], patient_id=patient))
+    wait_until(lambda: audit_entries(hub, kinds=["viewed"], patient_id=patient))
 
 
 def test_the_message_log_keeps_a_message_for_its_retention_time(start_hub):
@@ -318,30 +328,30 @@ def test_the_message_log_keeps_a_message_for_its_retention_time(start_hub):
         hub.clock.step(1.5 * 86400)
 
     wait_until(lambda: [each["patient_id"] for each in logged(hub)] == ["PNEW"])
-    assert states(hub, PatientID="POLD") == ["scheduled"]
-    (entry,) = wait_until(lambda: trail(hub, kinds=["data-deleted"]))
+    assert order_states(hub, PatientID="POLD") == ["scheduled"]
+    (entry,) = wait_until(lambda: audit_entries(hub, kinds=["data-deleted"]))
     assert entry["detail"] == "1 HL7 message, older than `hl7.log_keep_days`."
 
 
 @pytest.mark.browser
 def test_the_console_searches_shows_and_replays(embedded):
-    placer = number()
+    placer = unique_number()
     assert code(embedded, order(placer, "HD", msh_4="<b>NORTH</b>")) == "AE"  # before its order
     assert code(embedded, order(placer)) == "AA"
 
-    with chromium() as browser, Visitor(browser, embedded.console.url) as admin:
+    with chromium() as browser, ConsoleTab(browser, embedded.console.url) as admin:
         admin.sign_in(TOKEN)
         admin.follow("Messages", admin.row("No order or study has the number (ORC-2)").first)
         admin.fill({"Patient ID": f"P{placer}"})
         admin.press("Search")
         expect(admin.page.locator("tbody tr")).to_have_count(1)
-        admin.look("hl7")
+        admin.screenshot("hl7")
         admin.press("Message", admin.row("<b>NORTH</b>"))
-        admin.sees(f"ORC|HD|{placer}")
-        admin.sees("MSA|AE|")
+        admin.expect_text(f"ORC|HD|{placer}")
+        admin.expect_text("MSA|AE|")
         admin.press("Close")
         admin.press("Replay…", admin.row("refused"))
         admin.press("Replay")
-        admin.sees("changed: it is held.")
+        admin.expect_text("changed: it is held.")
 
-    assert states(embedded, PatientID=f"P{placer}") == ["held"]
+    assert order_states(embedded, PatientID=f"P{placer}") == ["held"]

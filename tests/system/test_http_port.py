@@ -8,8 +8,8 @@ import httpx
 import pytest
 
 from tests.support import peers
-from tests.support.auditing import trail
-from tests.support.calling import bearing, new_token
+from tests.support.audit_trail import audit_entries
+from tests.support.http_api import auth_header, new_token
 from tests.support.instances import instance
 from tests.support.processes import wait_until
 
@@ -39,7 +39,7 @@ def test_1100_idle_connections_shut_out_neither_dicom_nor_http_clients(hub):
         assert peers.store(hub, instance()) == [0]
         client = stack.enter_context(client_at("127.0.0.1", hub))
         assert client.get("/healthz").status_code == 200
-        assert client.post("/api/v1/console/exams", headers=bearing()).json()["study"]
+        assert client.post("/api/v1/console/exams", headers=auth_header()).json()["study"]
         # Of 1,024 descriptors, 512 are for 256 associations and 128 for the hub itself.
         assert hub.console.metric("dimsehub_http_connections") <= (1024 - 512 - 128) / 2
         assert hub.console.metric("dimsehub_http_dropped_total", reason="idle") > 900
@@ -52,7 +52,9 @@ def test_the_audit_trail_has_the_forwarded_address_only_from_a_trusted_proxy(hub
     forwarded = {"X-Forwarded-For": "198.51.100.1, 192.0.2.7", "X-Forwarded-Prefix": "/api"}
 
     with client_at(sender, hub) as client:
-        client.post("/api/v1/console/exams", headers=bearing(token) | forwarded).raise_for_status()
+        client.post(
+            "/api/v1/console/exams", headers=auth_header(token) | forwarded
+        ).raise_for_status()
 
-    records = wait_until(lambda: trail(hub, party=name, kinds=["query"]))
+    records = wait_until(lambda: audit_entries(hub, party=name, kinds=["query"]))
     assert {record["host"] for record in records} == {recorded}

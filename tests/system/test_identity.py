@@ -5,13 +5,13 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from tests.support import ordering, peers
-from tests.support.calling import complaint, one, post
+from tests.support import peers, workflow
+from tests.support.http_api import call_single, error_message, post
 from tests.support.instances import decoded, study
-from tests.support.ordering import number
 from tests.support.patient_identity import ANN, BO, owner, send_adt, stored
 from tests.support.peers import EXPLICIT
 from tests.support.processes import free_port, wait_until
+from tests.support.workflow import unique_number
 
 
 @pytest.fixture(scope="module")
@@ -23,7 +23,7 @@ def hub(start_shared_hub, mode):
 def ordered_exam(hub, person=ANN):
     """Store an image for an order. The order names an issuer, and the image does not."""
     values = {"IssuerOfPatientID": "NORTH", "PatientName": person[0], "PatientBirthDate": person[1]}
-    (order,) = ordering.place(hub, ordering.order(**values))
+    (order,) = workflow.place_orders(hub, workflow.order(**values))
     return stored(
         hub, person, **{k: order[k] for k in ("PatientID", "StudyInstanceUID", "AccessionNumber")}
     )
@@ -66,8 +66,8 @@ def test_another_issuers_patient_with_the_same_id_changes_nothing(hub, issuer_fr
 
     send_adt(hub, south, BO)
     send_adt(hub, south, (BO[0], ANN[1]))
-    send_adt(hub, south, BO, mrg_1=f"{number()}^^^SOUTH")
-    send_adt(hub, f"{number()}^^^SOUTH", BO, mrg_1=south)
+    send_adt(hub, south, BO, mrg_1=f"{unique_number()}^^^SOUTH")
+    send_adt(hub, f"{unique_number()}^^^SOUTH", BO, mrg_1=south)
     wait_for_adt(hub)
 
     assert (owner(hub, image), reviews_of(hub, image)) == ((image.PatientID, ANN[0]), [])
@@ -104,7 +104,7 @@ def test_a_change_of_both_name_and_birth_date_waits_for_one_decision(hub, decisi
 
 
 def test_a_merge_of_a_stranger_whose_issuer_is_unknown_is_held(hub):
-    image, survivor = stored(hub), number()
+    image, survivor = stored(hub), unique_number()
 
     send_adt(hub, f"{survivor}^^^SOUTH", BO, mrg_1=f"{image.PatientID}^^^SOUTH")
 
@@ -116,7 +116,7 @@ def test_a_merge_of_a_stranger_whose_issuer_is_unknown_is_held(hub):
 
 def test_two_opposite_merges_at_once_never_swap_the_patients(hub):
     a, b = study(40, PatientName=ANN[0]), study(1, PatientName=BO[0])
-    peers.keep(hub, *a, *b)
+    peers.store_ok(hub, *a, *b)
 
     def merge(source, survivor):
         request = {"patient_id": source[0].PatientID, "into": survivor[0].PatientID}
@@ -143,10 +143,10 @@ def test_a_merge_follows_the_chain_of_those_before_it(hub, means):
 
 
 def test_an_exam_with_no_patient_id_can_be_given_one_but_not_another_persons(hub):
-    image, other, new_id = stored(hub, PatientID=""), stored(hub, BO), number()
+    image, other, new_id = stored(hub, PatientID=""), stored(hub, BO), unique_number()
     request = {"study": image.StudyInstanceUID}
 
-    refusal = complaint(
+    refusal = error_message(
         hub, "storage/correct-attributes", **request, values={"PatientID": other.PatientID}
     )
     correct(hub, "correct-attributes", **request, values={"PatientID": new_id})
@@ -195,16 +195,16 @@ def test_a_wrong_attribute_is_refused(hub, level, values, reason):
     image = stored(hub)
     named = {level: image.get(f"{level.title()}InstanceUID")}
 
-    assert reason in complaint(hub, "storage/correct-attributes", **named, values=values)
+    assert reason in error_message(hub, "storage/correct-attributes", **named, values=values)
 
 
 def test_a_rejected_study_is_found_by_name_and_restored(hub):
-    peers.keep(hub, *(images := study(3, PatientName=(name := f"Gone{number()}^Greta"))))
+    peers.store_ok(hub, *(images := study(3, PatientName=(name := f"Gone{unique_number()}^Greta"))))
     uid = images[0].StudyInstanceUID
     correct(hub, "reject", instances=[images[0].SOPInstanceUID])
     correct(hub, "reject", study=uid, reason="Blurred")
 
-    found = one(hub, "storage/rejected", text=name.lower().replace("^", " "))
+    found = call_single(hub, "storage/rejected", text=name.lower().replace("^", " "))
     assert (found["study"], found["instances"], found["reason"]) == (uid, 3, "Blurred")
     assert hub.cli("correct", "restore", uid).returncode == 0
 

@@ -4,11 +4,11 @@ import pytest
 from playwright.sync_api import expect
 
 from tests.support import peers
-from tests.support.browsing import Visitor, chromium
+from tests.support.console_browser import ConsoleTab, chromium
 from tests.support.hubs import TOKEN
 from tests.support.instances import instance
 from tests.support.patient_identity import BO, owner, send_adt, stored
-from tests.support.peers import Destination
+from tests.support.peers import StorageScp
 from tests.support.processes import free_port, wait_until
 
 pytestmark = pytest.mark.browser
@@ -16,7 +16,7 @@ pytestmark = pytest.mark.browser
 
 @pytest.fixture(scope="module")
 def pacs():
-    with Destination() as destination:
+    with StorageScp() as destination:
         yield destination
 
 
@@ -33,9 +33,9 @@ def hub(start_shared_hub, pacs):
 
 @pytest.fixture(scope="module")
 def admin(hub):
-    with chromium() as browser, Visitor(browser, hub.console.url) as visitor:
+    with chromium() as browser, ConsoleTab(browser, hub.console.url) as visitor:
         visitor.sign_in(TOKEN)
-        visitor.sees("Needs attention")
+        visitor.expect_text("Needs attention")
         yield visitor
 
 
@@ -46,7 +46,7 @@ def test_a_doubtful_adt_message_is_applied_only_after_a_review(hub, admin):
 
     admin.press("Review…")
     expect(admin.top).to_contain_text("Birch, Bo")
-    admin.look("review-dialog")
+    admin.screenshot("review-dialog")
     assert owner(hub, image)[1] == "Ash^Ann"
     admin.fill({"Decision": "same"})
     admin.press("Decide")
@@ -66,7 +66,7 @@ def test_a_rejected_study_is_found_and_restored(hub, admin):
     admin.open("Exams")
     admin.follow("Rejected studies")
     expect(admin.row(image.PatientID)).to_contain_text("Motion")
-    admin.look("rejected-studies")
+    admin.screenshot("rejected-studies")
     admin.press("Restore", admin.row(image.PatientID))
 
     wait_until(lambda: peers.find(hub, StudyInstanceUID=image.StudyInstanceUID))
@@ -74,14 +74,14 @@ def test_a_rejected_study_is_found_and_restored(hub, admin):
 
 def test_the_laterality_of_a_series_is_corrected(hub, admin):
     image = instance(Laterality="L")
-    peers.keep(hub, image)
+    peers.store_ok(hub, image)
     admin.open_exam(image.PatientID)
 
     admin.press("Correct series")
     admin.fill({"What is wrong": "The series' details are wrong", "Laterality": "R"})
-    admin.look("series-dialog")
+    admin.screenshot("series-dialog")
     admin.press("Preview")
-    admin.sees("Laterality: L → R")
+    admin.expect_text("Laterality: L → R")
     admin.press("Apply")
 
     keys = {"StudyInstanceUID": image.StudyInstanceUID, "Laterality": ""}
@@ -91,15 +91,15 @@ def test_the_laterality_of_a_series_is_corrected(hub, admin):
 def test_the_timeline_names_a_peer_that_has_the_old_identity(hub, admin, pacs):
     image = stored(hub, calling="CT1")
     admin.open_exam(image.PatientID)
-    admin.sees(f"to {pacs.title}")
+    admin.expect_text(f"to {pacs.title}")
     wait_until(lambda: hub.storage.call("storage/jobs", {"states": ["done"]}))
     admin.press("Correct")
     admin.fill({"Name": "Right^Name"})
     admin.press("Preview")
     admin.press("Apply")
 
-    admin.sees(f"{pacs.title} has the patient's old identity")
-    admin.look("old-identity")
+    admin.expect_text(f"{pacs.title} has the patient's old identity")
+    admin.screenshot("old-identity")
     admin.press(f"Mark as corrected at {pacs.title}")
 
     expect(admin.page.get_by_text("has the patient's old identity")).to_have_count(0)

@@ -3,14 +3,14 @@
 import pytest
 
 from tests.support import dcmtk
-from tests.support.instances import data_set_bytes, write_long_run
+from tests.support.instances import data_set_bytes, write_large_multiframe
 
 SIZE, BOUND = 384 << 20, 100_000_000
 
 
 @pytest.fixture
 def long_run(tmp_path):
-    return write_long_run(tmp_path / "run", SIZE)
+    return write_large_multiframe(tmp_path / "run", SIZE)
 
 
 def test_an_instance_is_stored_sent_and_transcoded_in_pieces(start_hub, long_run, tmp_path):

@@ -24,10 +24,10 @@ from pynetdicom.dimse_primitives import C_FIND
 from dimsehub.dicom.codecs.isolation import run_codec
 from dimsehub.dicom.codecs.pixels import CannotTranscode
 from dimsehub.dicom.limits import Limits
-from tests.support import ordering, peers
+from tests.support import peers, workflow
 from tests.support.hubs import TOKEN
 from tests.support.instances import encoded, instance, study
-from tests.support.peers import CT, EXPLICIT, FIND, IMPLICIT, Wire
+from tests.support.peers import CT, EXPLICIT, FIND, IMPLICIT, RawAssociation
 from tests.support.processes import free_port, wait_until
 
 DEFLATED = uid.DeflatedExplicitVRLittleEndian
@@ -44,7 +44,7 @@ def hub_settings():
 def bounded(hub):
     """Limit the hub's CPU time, which does not depend on how busy the machine is."""
     process = psutil.Process(hub.gateway.popen.pid)
-    with Wire(hub) as bystander:
+    with RawAssociation(hub) as bystander:
         before = sum(process.cpu_times()[:2])
         yield
         assert sum(process.cpu_times()[:2]) - before < 2
@@ -54,7 +54,7 @@ def bounded(hub):
 
 
 def stored(hub, made, data, syntax=EXPLICIT):
-    with bounded(hub), Wire(hub, [(CT, [syntax])]) as wire:
+    with bounded(hub), RawAssociation(hub, [(CT, [syntax])]) as wire:
         answer = wire.store(made, data, max_pdu=1 << 20)
     return answer.Status, answer.get("ErrorComment")
 
@@ -88,13 +88,13 @@ def test_a_query_with_millions_of_items_or_too_many_matches_is_refused(embedded)
     request = C_FIND()
     request.MessageID, request.Priority, request.AffectedSOPClassUID = 1, 0, FIND
     request.Identifier = BytesIO(b"\x08\x00\x10\x11" + OPEN + (ITEM + bytes(4)) * 3_000_000)
-    with bounded(embedded), Wire(embedded, [(FIND, [IMPLICIT])]) as wire:
+    with bounded(embedded), RawAssociation(embedded, [(FIND, [IMPLICIT])]) as wire:
         wire.send(*wire.pdus(C_FIND_RQ(), request, max_pdu=1 << 20))
         assert "400,000 elements" in wire.message().command_set.ErrorComment
 
-    peers.keep(embedded, *(images := study(4)))
+    peers.store_ok(embedded, *(images := study(4)))
     keys = {k: images[0].get(k) for k in ("StudyInstanceUID", "SeriesInstanceUID")}
-    (final, _), *_ = reversed(peers.ask(embedded, "IMAGE", **keys))
+    (final, _), *_ = reversed(peers.find_responses(embedded, "IMAGE", **keys))
     assert final.Status == 0xA900 and "limits.query_results" in final.ErrorComment
 
 
@@ -107,7 +107,7 @@ def test_a_query_with_millions_of_items_or_too_many_matches_is_refused(embedded)
     ids=["PDU", "command"],
 )
 def test_a_pdu_or_a_command_that_is_too_long_is_refused(embedded, data):
-    with bounded(embedded), Wire(embedded) as wire:
+    with bounded(embedded), RawAssociation(embedded) as wire:
         wire.send(data)
         assert isinstance(wire.read_pdu(), pdu.A_ABORT_RQ)
 
@@ -121,7 +121,7 @@ def test_a_frame_that_would_decode_to_gigabytes_fails_alone(embedded, side, reas
             uid.JPEGLosslessSV1, Rows=side, Columns=side, PixelData=encapsulate([code_stream])
         )
         made["PixelData"].VR, made["PixelData"].is_undefined_length = "OB", True
-        peers.keep(embedded, made)
+        peers.store_ok(embedded, made)
         return {"StudyInstanceUID": made.StudyInstanceUID}
 
     sound = bytes(imagecodecs.jpeg8_encode(np.ones((8, 8), "u2"), lossless=True, bitspersample=16))
@@ -159,7 +159,7 @@ def test_one_address_cannot_occupy_every_connection(embedded):
     with bounded(embedded), ExitStack() as crowd:
         for _ in range(19):
             crowd.enter_context(socket.create_connection(place))
-        with Wire(embedded) as refused:
+        with RawAssociation(embedded) as refused:
             assert refused.rejection == (2, 3, 2)
         with socket.create_connection(place, 30, ("127.0.0.2", 0)) as another:
             another.sendall(peers.association_request([(CT, [EXPLICIT])]))
@@ -168,7 +168,7 @@ def test_one_address_cannot_occupy_every_connection(embedded):
 
 
 def test_a_very_slow_sender_is_disconnected(embedded):
-    with bounded(embedded), Wire(embedded) as wire, suppress(ConnectionError):
+    with bounded(embedded), RawAssociation(embedded) as wire, suppress(ConnectionError):
         for byte in b"".join(wire.store_pdus(instance()))[:200]:
             wire.send(bytes([byte]))
             time.sleep(0.1)
@@ -194,7 +194,7 @@ def test_a_request_that_is_too_large_is_refused_before_it_is_read(embedded, path
 
 def test_an_hl7_message_that_is_too_long_is_refused(embedded):
     with bounded(embedded):
-        answer = ordering.send_hl7(embedded, ordering.orm("1") + "NTE|||" + "x" * 50_000_000)
+        answer = workflow.send_hl7(embedded, workflow.orm("1") + "NTE|||" + "x" * 50_000_000)
 
     assert answer.msa.msa_1.value == "AR" and "4 MiB" in answer.msa.msa_3.value
 
@@ -202,11 +202,11 @@ def test_an_hl7_message_that_is_too_long_is_refused(embedded):
 @pytest.mark.parametrize("separator", "~^&|")
 @pytest.mark.parametrize("in_header", [True, False])
 def test_an_hl7_message_of_only_separators_is_refused(embedded, separator, in_header):
-    header, rest = ordering.orm("1").split("\r", 1)
+    header, rest = workflow.orm("1").split("\r", 1)
     many = ("x" + separator) * 1_950_000
     message = f"{header}|||||||||{many}\r{rest}" if in_header else f"{header}\r{rest}NTE|||{many}"
 
     with bounded(embedded):
-        answer = ordering.send_hl7(embedded, message)
+        answer = workflow.send_hl7(embedded, message)
 
     assert answer.msa.msa_1.value == "AR" and "250,000" in answer.msa.msa_3.value

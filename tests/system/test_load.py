@@ -7,13 +7,13 @@ import pytest
 from pynetdicom import evt
 
 from tests.support import peers
-from tests.support.committing import Archive
+from tests.support.commitment_peers import Archive
 from tests.support.hubs import dimsehub
 from tests.support.instances import dataset
-from tests.support.ordering import MPPS
 from tests.support.peers import EXPLICIT, IMPLICIT
 from tests.support.processes import free_port
 from tests.support.servers import Orthanc
+from tests.support.workflow import MPPS
 
 SCANNER = """
 extends = "petsyngo"

@@ -11,9 +11,9 @@ from pydicom import uid
 from tests.support import dcmtk, media_hub, peers
 from tests.support.instances import data_set_bytes, instance, study
 from tests.support.media import (
-    errors_in,
+    dciodvfy_errors,
     extracted,
-    identified,
+    image_with_identifiers,
     made_by_dcmtk,
     planted_in,
     read_file_set,
@@ -48,14 +48,14 @@ def test_a_study_is_exported_to_an_iso_image_and_added_to_a_usb_stick(hub, tmp_p
     disc = extracted(tmp_path / "new/a.ISO", tmp_path / "disc")
     assert read_file_set(disc) == {each.SOPInstanceUID: each for each in images}
     assert read_file_set(stick).keys() == uids([earlier, *images])
-    assert errors_in(disc / "DICOMDIR") == [] and not list(hub.blobs.glob("media/*"))
+    assert dciodvfy_errors(disc / "DICOMDIR") == [] and not list(hub.blobs.glob("media/*"))
 
 
 def test_a_deidentified_download_has_no_identifier_and_lists_what_it_lacks(hub, tmp_path):
-    capture = identified(
+    capture = image_with_identifiers(
         SOPClassUID=uid.SecondaryCaptureImageStorage, SOPInstanceUID="1.2.826.0.1.999.6"
     )
-    image, _ = stored(hub, identified(), capture)
+    image, _ = stored(hub, image_with_identifiers(), capture)
 
     view = until(hub, order(hub, image, deidentify="basic", pseudonym="CASE 7"), "ready")
 
@@ -99,7 +99,7 @@ def test_sending_to_a_burners_ae_title_makes_one_disc_for_each_patient(hub, tmp_
     stored(hub, instance(PatientID=first[0].PatientID))  # This goes to the hub's own AE title.
 
     for count, images in ((2, [first[0], *second, first[1]]), (3, second)):  # and a second copy
-        peers.keep(hub, *images, called=title)
+        peers.store_ok(hub, *images, called=title)
         wait_until(lambda: len(list(tmp_path.glob("discs/*.iso"))) == count)  # noqa: B023
 
     discs = [read_file_set(extracted(p, tmp_path / p.stem)) for p in tmp_path.glob("discs/*.iso")]
@@ -112,7 +112,7 @@ def test_a_study_resent_while_the_media_service_was_down_is_burnt(start_hub, tmp
     (image,) = stored(hub, instance())
     title = burner(hub, folder=str(tmp_path), quiet=0.1)
     secret = hub.data / "deidentification-secret"
-    peers.keep(hub, image, called=title)
+    peers.store_ok(hub, image, called=title)
     wait_until(lambda: list(tmp_path.glob("*.iso")) and len(hub.blob_files()) == 1)
     before = secret.read_text()
 

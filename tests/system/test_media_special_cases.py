@@ -11,20 +11,20 @@ import pydicom
 import pytest
 
 from tests.support import dcmtk, media_hub, peers
-from tests.support.committing import states
+from tests.support.commitment_peers import delivery_states
 from tests.support.hubs import DIMSEHUB, environment
 from tests.support.instances import instance, study
 from tests.support.media import (
     extracted,
     files_in,
-    identified,
+    image_with_identifiers,
     made_by_dcmtk,
     planted_in,
     read_file_set,
     tool,
 )
 from tests.support.media_hub import AUTHORIZED, burner, order, refusal, stored, uids, until
-from tests.support.peers import Destination
+from tests.support.peers import StorageScp
 from tests.support.processes import small_disk, wait_until
 from tests.support.servers import http
 
@@ -101,7 +101,7 @@ def test_a_route_fills_a_usb_stick_once_it_is_plugged_in(embedded, tmp_path):
     (tmp_path / "stick").mkdir()
     until(embedded, view["id"], "done")
     assert read_file_set(tmp_path / "stick").keys() == uids([wanted])
-    assert states(embedded, wanted) == {}
+    assert delivery_states(embedded, wanted) == {}
 
 
 def test_volumes_are_announced_beforehand_and_numbered(embedded, tmp_path):
@@ -211,17 +211,19 @@ def test_the_api_imports_a_zip_file(embedded, tmp_path):
 
 
 def test_a_peer_gets_deidentified_copies_by_route_and_by_move(embedded, tmp_path):
-    image = identified(SOPInstanceUID="1.2.826.0.1.999.7", StudyInstanceUID="1.2.826.0.1.999.8")
-    marked = identified(
+    image = image_with_identifiers(
+        SOPInstanceUID="1.2.826.0.1.999.7", StudyInstanceUID="1.2.826.0.1.999.8"
+    )
+    marked = image_with_identifiers(
         BurnedInAnnotation="YES",
         StudyInstanceUID=image.StudyInstanceUID,
         SOPInstanceUID="1.2.826.0.1.999.9",
     )
-    with Destination() as peer:
+    with StorageScp() as peer:
         research = {"host": peer.host, "port": peer.port, "deidentify": "basic"}
         embedded.reconfigure({"peers": {"RESEARCH": research}, "routes": [{"to": ["RESEARCH"]}]})
         stored(embedded, image, marked)
-        wait_until(lambda: states(embedded, image).get("RESEARCH") == "sent")
+        wait_until(lambda: delivery_states(embedded, image).get("RESEARCH") == "sent")
         embedded.reconfigure({"routes": []})
         keys = dcmtk.keys("STUDY", StudyInstanceUID=image.StudyInstanceUID)
         dcmtk.run("movescu", "-S", *keys, "-aem", "RESEARCH", *dcmtk.to(embedded), check=False)
@@ -285,7 +287,7 @@ def test_a_session_is_appended_to_the_same_patients_cd_only(embedded, tmp_path):
 
 def test_a_deidentified_peer_learns_nothing_from_queries_or_failures(embedded):
     uids = {"SOPInstanceUID": "1.2.826.0.1.999.10", "StudyInstanceUID": "1.2.826.0.1.999.11"}
-    stored(embedded, identified(BurnedInAnnotation="YES", **uids))
+    stored(embedded, image_with_identifiers(BurnedInAnnotation="YES", **uids))
     embedded.reconfigure({"peers": {"CURIOUS": {"deidentify": "basic"}}})
     to, study = ["-aet", "CURIOUS", *dcmtk.to(embedded)], uids["StudyInstanceUID"]
 

@@ -8,10 +8,10 @@ from types import SimpleNamespace
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from tests.support import ordering, peers
+from tests.support import peers, workflow
 from tests.support.certificates import Certificate
-from tests.support.committing import Archive, Modality
-from tests.support.emulating import Run
+from tests.support.commitment_peers import Archive, Modality
+from tests.support.emulated_exams import EmulatedExam
 from tests.support.instances import instance, study
 from tests.support.monitoring import ROOT, Prometheus, alerts, panel_queries, promtool
 from tests.support.processes import free_port, wait_until
@@ -27,13 +27,13 @@ CALLS = "dimsehub_outgoing_associations_total"
 @pytest.fixture(scope="module")
 def site(start_shared_hub, tmp_path_factory):
     """Forward MODALITY's images to three peers: one accepts, one refuses, and one is down."""
-    own = Certificate(tmp_path_factory.mktemp("tls"), "authority").signs("hub", days=10)
+    own = Certificate(tmp_path_factory.mktemp("tls"), "authority").issue("hub", days=10)
     with (
         Modality() as modality,
         Archive(reports="never") as archive,
-        ordering.Ris() as ris,
-        peers.Destination("PICKY", answer=lambda _: 0xC000) as picky,
-        peers.Destination("RUDE", answer=lambda event: event.assoc.abort()) as rude,
+        workflow.Ris() as ris,
+        peers.StorageScp("PICKY", answer=lambda _: 0xC000) as picky,
+        peers.StorageScp("RUDE", answer=lambda event: event.assoc.abort()) as rude,
     ):
         known = modality.as_peer(calls_as=["ALIAS"]) | archive.as_peer(commitment=True)
         known |= picky.as_peer() | rude.as_peer() | ris.as_peer()
@@ -58,10 +58,10 @@ def worked(site, tmp_path_factory):
     uid, port = images[0].StudyInstanceUID, hub.settings["peers"]["PET"]["port"]
     wait_until(lambda: len(site.prometheus.labels_of("dimsehub_ready == 1")) == len(hub.processes))
     with ThreadPoolExecutor() as pool:
-        list(pool.map(lambda _: peers.keep(hub, *study(25), calling="PET"), range(4)))
+        list(pool.map(lambda _: peers.store_ok(hub, *study(25), calling="PET"), range(4)))
     assert peers.store(hub, *images, instance(StudyInstanceUID=None), calling="ALIAS")[-1]
-    site.modality.ask_and_leave(hub, [*images, instance()])
-    Modality("STRANGER").ask_and_leave(hub, images)
+    site.modality.request_and_release(hub, [*images, instance()])
+    Modality("STRANGER").request_and_release(hub, images)
     with peers.associated(hub, [peers.CT], called="WRONG") as association:
         # Not `is_rejected`: pynetdicom may see the closed socket before it reads the rejection.
         assert not association.is_established
@@ -69,8 +69,10 @@ def worked(site, tmp_path_factory):
     peers.move(hub, "RUDE", StudyInstanceUID=uid)
     peers.get(hub, StudyInstanceUID=uid, calling="ALIAS")
     hub.storage.call("storage/retrieve", {"peer": "GONE", "study": uid})
-    ordering.accepted(hub, ordering.orm("1", start=time.strftime("%Y%m%d%H%M")))
-    Run(tmp_path_factory.mktemp("exam"), "petsyngo", hub, port=port, calling_ae="PET").play()
+    workflow.send_accepted_hl7(hub, workflow.orm("1", start=time.strftime("%Y%m%d%H%M")))
+    EmulatedExam(
+        tmp_path_factory.mktemp("exam"), "petsyngo", hub, port=port, calling_ae="PET"
+    ).play()
     return site
 
 
@@ -137,7 +139,7 @@ def test_every_panel_has_data_and_the_rules_see_the_faults(worked):
     assert len(empty) > 30
     deadline = time.monotonic() + 60
     while empty and time.monotonic() < deadline:
-        peers.keep(worked.hub, *study(5))
+        peers.store_ok(worked.hub, *study(5))
         time.sleep(0.5)
         empty = {panel: query for panel, query in empty.items() if not prometheus.labels_of(query)}
     assert empty == {}
@@ -166,7 +168,7 @@ def test_every_panel_has_data_and_the_rules_see_the_faults(worked):
 
 def test_a_new_gateway_knows_when_a_peer_last_stored(worked):
     hub, began = worked.hub, time.time()
-    peers.keep(hub, instance())
+    peers.store_ok(hub, instance())
     stored_by = time.time()
     assert hub.gateway.stop() == 0
 

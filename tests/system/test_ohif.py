@@ -11,9 +11,9 @@ from playwright.sync_api import expect
 
 from dimsehub_console.ohif.package import BUILD
 from tests.support import peers
-from tests.support.auditing import trail
-from tests.support.browsing import Visitor, chromium
-from tests.support.calling import bearing, new_token, one
+from tests.support.audit_trail import audit_entries
+from tests.support.console_browser import ConsoleTab, chromium
+from tests.support.http_api import auth_header, call_single, new_token
 from tests.support.hubs import TOKEN
 from tests.support.instances import instance, new_uid
 from tests.support.npm_registry import Registry
@@ -26,7 +26,7 @@ from tests.support.servers import http
 def hub(embedded):
     """A hub into which OHIF was installed while it ran."""
     need(OHIF_TARBALL.exists(), "OHIF's package")
-    assert not one(embedded, "console/session")["has_ohif"]
+    assert not call_single(embedded, "console/session")["has_ohif"]
     for path in ("/ohif/", "/ohif/open?PatientID=1"):
         response = get(embedded, path)
         assert response.status_code == 404 and "dimsehub ohif install" in response.text
@@ -37,7 +37,7 @@ def hub(embedded):
 
 
 def get(hub, path, token=TOKEN, headers=None, **query):
-    headers = bearing(token) | (headers or {})
+    headers = auth_header(token) | (headers or {})
     return http.get(hub.console.url + path, params=query or None, headers=headers)
 
 
@@ -77,7 +77,7 @@ def test_a_link_opens_one_study_lists_several_and_reports_none(hub):
     new = instance(PatientID=old.PatientID)
     same_number = instance(AccessionNumber=old.AccessionNumber, IssuerOfPatientID="SOUTH")
     longer_id = instance(PatientID=f"{old.PatientID}1", AccessionNumber="")
-    peers.keep(hub, old, new, same_number, longer_id)
+    peers.store_ok(hub, old, new, same_number, longer_id)
     name, token = new_token(hub, "clinician")
 
     def found(**query):
@@ -94,7 +94,9 @@ def test_a_link_opens_one_study_lists_several_and_reports_none(hub):
     assert found(PatientID=longer_id.PatientID, **number) == (404, [])
     page = get(hub, "/ohif/open", **number).text
     assert "2 different patients" in page and "&lt;b&gt;Old" in page
-    wait_until(lambda: trail(hub, party=name, patient_id=same_number.PatientID, kinds=["listed"]))
+    wait_until(
+        lambda: audit_entries(hub, party=name, patient_id=same_number.PatientID, kinds=["listed"])
+    )
 
 
 @pytest.mark.parametrize(
@@ -134,19 +136,19 @@ def test_an_exam_opens_in_ohif_with_its_own_pixels_and_no_other_patient(hub):
     same_id = {"PatientID": own.PatientID, "PatientName": own.PatientName}
     prior = instance(StudyDescription="Earlier", IssuerOfPatientID="NORTH", **same_id)
     of_other_issuer = instance(StudyDescription="Foreign", IssuerOfPatientID="SOUTH", **same_id)
-    peers.keep(hub, other, own, prior, of_other_issuer)
+    peers.store_ok(hub, other, own, prior, of_other_issuer)
     name, token = new_token(hub, "clinician")
 
-    with chromium(webgl=True) as browser, Visitor(browser, hub.console.url) as visitor:
+    with chromium(webgl=True) as browser, ConsoleTab(browser, hub.console.url) as visitor:
         page = visitor.page
         visitor.sign_in(token)
         expect(page.get_by_role("navigation")).to_be_visible()
         page.goto(f"{visitor.url}/#/exam?study={own.StudyInstanceUID}&patient_id={own.PatientID}")
         visitor.follow("Open in OHIF")
 
-        visitor.sees("Own, Olga")
-        visitor.sees("Earlier")
+        visitor.expect_text("Own, Olga")
+        visitor.expect_text("Earlier")
         wait_until(lambda: shows_left_half_white(page))
         expect(page.get_by_text(re.compile("Foreign|Otto"))).to_have_count(0)
-    wait_until(lambda: trail(hub, party=name, patient_id=own.PatientID, kinds=["viewed"]))
-    assert not trail(hub, party=name, patient_id=other.PatientID, kinds=["viewed"])
+    wait_until(lambda: audit_entries(hub, party=name, patient_id=own.PatientID, kinds=["viewed"]))
+    assert not audit_entries(hub, party=name, patient_id=other.PatientID, kinds=["viewed"])

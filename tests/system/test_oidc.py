@@ -6,8 +6,8 @@ from urllib.parse import parse_qs, urlsplit
 import pytest
 
 from tests.support import peers
-from tests.support.auditing import trail, valid
-from tests.support.calling import ask, bearing, new_token, one, post
+from tests.support.audit_trail import audit_entries, parse_audit_message
+from tests.support.http_api import auth_header, call_api, call_single, new_token, post
 from tests.support.hubs import ClusterHub, EmbeddedHub, dimsehub
 from tests.support.identity_provider import OWN_PAGE, PlainBrowser, Provider, connect, new_key
 from tests.support.instances import instance
@@ -40,7 +40,10 @@ def is_signed_in(browser):
 
 
 def failed_logins(hub):
-    return [(each["by"], each["detail"]) for each in trail(hub, kinds=["login"], only_failed=True)]
+    return [
+        (each["by"], each["detail"])
+        for each in audit_entries(hub, kinds=["login"], only_failed=True)
+    ]
 
 
 def test_a_person_signs_in_and_the_audit_trail_names_them(hub, browser):
@@ -59,8 +62,8 @@ def test_a_person_signs_in_and_the_audit_trail_names_them(hub, browser):
     assert (session["name"], session["roles"]) == ("cleo", ["clinician"])
     assert browser.call("storage/picture", instance=image.SOPInstanceUID).is_success
     assert browser.call("console/peers").json()["error"].endswith("but cleo has clinician.")
-    (record,) = trail(hub, patient_id=image.PatientID, kinds=["viewed"])
-    person = valid(record["message"]).find("ActiveParticipant[@UserID='cleo']")
+    (record,) = audit_entries(hub, patient_id=image.PatientID, kinds=["viewed"])
+    person = parse_audit_message(record["message"]).find("ActiveParticipant[@UserID='cleo']")
     assert (record["by"], person.get("AlternativeUserID")) == ("cleo", "id-cleo")
 
 
@@ -116,8 +119,10 @@ def test_signing_out_ends_the_session_here_and_at_the_provider(hub, provider, br
         assert not is_signed_in(copy)
     assert browser.confirm_sign_out(next_url).headers["location"] == f"{hub.console.url}/"
     assert "/interaction/" in browser.get("/oidc/sign-in", follow_redirects=True).url.path
-    (record,) = trail(hub, kinds=["logout"], party="rita")
-    assert valid(record["message"]).find(".//EventTypeCode").get("csd-code") == "110123"
+    (record,) = audit_entries(hub, kinds=["logout"], party="rita")
+    assert (
+        parse_audit_message(record["message"]).find(".//EventTypeCode").get("csd-code") == "110123"
+    )
     (id_token,) = parse_qs(urlsplit(next_url).query)["id_token_hint"]
     assert "not an access token" in post(hub, "console/session", id_token).text
 
@@ -156,13 +161,13 @@ def test_a_person_gains_nothing_from_having_the_name_of_a_token(hub, provider, b
     name, admin_token = new_token(hub, "admin")
     image = instance()
     peers.store(hub, image)
-    ask(hub, "media/research-export", admin_token, studies=[image.StudyInstanceUID])
+    call_api(hub, "media/research-export", admin_token, studies=[image.StudyInstanceUID])
     for claimed in (name, "(hub token)"):
         token = provider.sign(preferred_username=claimed, groups=["trials"])
-        assert ask(hub, "media/research-exports", token) == []
+        assert call_api(hub, "media/research-exports", token) == []
         assert post(hub, "console/sign-in-link", token).status_code == 400
-        assert browser.post("/sign-in", headers=OWN_PAGE | bearing(token)).status_code == 401
-        as_service = bearing(token) | {"Dimsehub-Service": "1"}
+        assert browser.post("/sign-in", headers=OWN_PAGE | auth_header(token)).status_code == 401
+        as_service = auth_header(token) | {"Dimsehub-Service": "1"}
         assert browser.post("/api/v1/console/tokens", headers=as_service).status_code == 403
 
 
@@ -172,7 +177,7 @@ def test_commands_accept_an_access_token(hub, provider):
 
 
 def test_sign_in_goes_on_after_the_provider_has_changed_its_key(hub, provider, browser):
-    assert one(hub, "console/session", provider.access_token("ada"))
+    assert call_single(hub, "console/session", provider.access_token("ada"))
     provider.restart_with_keys(new_key())
     assert browser.sign_in("ada") == "/signed-in"
 
@@ -186,13 +191,13 @@ def test_without_the_provider_the_hub_starts_and_its_tokens_and_sessions_work(
     with provider.down():
         hub.console.stop()
         hub.console.start()
-        assert one(hub, "console/session", named_token)["role"] == "read"
+        assert call_single(hub, "console/session", named_token)["role"] == "read"
         assert is_signed_in(browser)
         assert post(hub, "console/session", access_token).status_code == 503
         assert browser.get("/oidc/sign-in").headers["location"].endswith("problem=unavailable")
         next_url = browser.post("/sign-out", headers=OWN_PAGE).json()["next"]
         assert next_url.endswith("problem=still-signed-in") and not is_signed_in(browser)
-    assert one(hub, "console/session", access_token)["role"] == "admin"
+    assert call_single(hub, "console/session", access_token)["role"] == "admin"
 
 
 def test_every_service_of_a_cluster_accepts_tokens_and_dicomweb_the_session(
@@ -204,16 +209,18 @@ def test_every_service_of_a_cluster_accepts_tokens_and_dicomweb_the_session(
         image = instance()
         peers.store(cluster, image)
         search = f"{cluster.dicomweb.url}/dicom-web/studies?PatientID={image.PatientID}"
-        as_tool = bearing(provider.access_token("ai-tool"))
+        as_tool = auth_header(provider.access_token("ai-tool"))
         for service in cluster.processes:
             url = f"{service.url}/api/v1/events/dead-letters"
             assert http.post(url, json={}, headers=as_tool).is_success
         assert len(http.get(search, headers=as_tool).json()) == 1
-        assert http.get(search, headers=bearing(provider.access_token("rita"))).status_code == 403
+        assert (
+            http.get(search, headers=auth_header(provider.access_token("rita"))).status_code == 403
+        )
 
         browser.sign_in("cleo")
         assert len(browser.get(search).json()) == 1
         assert browser.get(search, headers={"Sec-Fetch-Site": "same-site"}).status_code == 403
-        wait_until(lambda: trail(cluster, party="cleo", patient_id=image.PatientID))
+        wait_until(lambda: audit_entries(cluster, party="cleo", patient_id=image.PatientID))
         browser.confirm_sign_out(f"{provider.issuer}/session/end")
         wait_until(lambda: browser.get(search).status_code == 401)

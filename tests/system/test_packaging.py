@@ -23,5 +23,5 @@ def test_the_wheel_runs_without_the_checkout(start_hub, tmp_path):
 
     hub = start_hub(wrapper=["env", path, sys.executable, "-S"])
 
-    peers.keep(hub, image := instance())
+    peers.store_ok(hub, image := instance())
     assert len(peers.find(hub, PatientID=image.PatientID)) == 1

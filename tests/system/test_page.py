@@ -13,10 +13,10 @@ from playwright.sync_api import expect
 from pynetdicom.sop_class import Verification
 
 from tests.support import dcmtk, demo_hub
-from tests.support.browsing import Visitor
+from tests.support.console_browser import ConsoleTab
 from tests.support.demo_hub import PAGES
 from tests.support.instances import instance, study, write
-from tests.support.peers import Destination
+from tests.support.peers import StorageScp
 from tests.support.processes import wait_until
 from tests.support.servers import Orthanc
 
@@ -37,7 +37,7 @@ def add_peer(admin, peer, more=None):
     admin.press("Add a peer")
     admin.fill({"AE title": peer.title, "Host": peer.host, "Port": peer.port} | (more or {}))
     admin.press("Save")
-    admin.sees(f"{peer.title} is saved")
+    admin.expect_text(f"{peer.title} is saved")
 
 
 def test_the_demo_plays_five_whole_exams_and_the_keyboard_reaches_a_timeline(admin, demo):
@@ -52,33 +52,31 @@ def test_the_demo_plays_five_whole_exams_and_the_keyboard_reaches_a_timeline(adm
     admin.page.keyboard.press("Enter")
 
     for stage in ("Ordered", "Started on", "Received", "Completed on", "Committed"):
-        admin.sees(stage)
-    admin.look("exam")
+        admin.expect_text(stage)
+    admin.screenshot("exam")
     for name in PAGES:
         admin.open(name)
-        admin.look(f"full-{name}")
+        admin.screenshot(f"full-{name}")
         expect(admin.page.get_by_role("alert")).to_have_count(0)
 
 
 def test_a_failed_forward_is_found_with_its_cause_and_retried(admin, stored):
-    (pacs := Destination("PACS", answer=lambda event: 0xC000)).ae.add_supported_context(
-        Verification
-    )
+    (pacs := StorageScp("PACS", answer=lambda event: 0xC000)).ae.add_supported_context(Verification)
     with pacs:
         add_peer(admin, pacs, {"Forward every new instance to it": True})
         admin.press("Echo", admin.row("PACS"))
-        admin.sees("PACS responded to the C-ECHO in")
+        admin.expect_text("PACS responded to the C-ECHO in")
         first = stored(study(3, PatientName="Stuck^Sam"))
 
         admin.open("Overview")
         expect(admin.row("Sending a study to PACS failed")).to_contain_text("C000")
-        admin.look("attention")
+        admin.screenshot("attention")
         admin.open("Queues")
         expect(admin.row("send · PACS").first).to_contain_text("failed")
-        admin.look("queues-failed")
+        admin.screenshot("queues-failed")
         admin.open_exam(first.AccessionNumber)
         expect(admin.row("did not reach PACS").first).to_contain_text("C000")
-        admin.look("exam-failed")
+        admin.screenshot("exam-failed")
 
         pacs.answer = lambda event: 0
         pacs.received.clear()
@@ -86,7 +84,7 @@ def test_a_failed_forward_is_found_with_its_cause_and_retried(admin, stored):
             before = admin.row("did not reach PACS").count()
             admin.press("Retry", admin.row("did not reach PACS").first)
             expect(admin.row("did not reach PACS")).to_have_count(before - 1)
-        admin.sees(re.compile("Forwarded .* to PACS"))
+        admin.expect_text(re.compile("Forwarded .* to PACS"))
         wait_until(lambda: len(set(pacs.uids())) == 3)
 
         admin.open("Queues")
@@ -103,7 +101,7 @@ def test_a_failed_forward_is_found_with_its_cause_and_retried(admin, stored):
     admin.open("Peers")
     admin.press("Remove", admin.row("PACS"))
     admin.press("Remove")
-    admin.sees("PACS has been removed.")
+    admin.expect_text("PACS has been removed.")
 
 
 def test_a_name_that_is_markup_stays_text_on_every_page(admin, demo, tmp_path):
@@ -113,15 +111,15 @@ def test_a_name_that_is_markup_stays_text_on_every_page(admin, demo, tmp_path):
     (note := tmp_path / "<b>note.txt").write_text("No image")
 
     def is_text():
-        admin.sees(SHOWN_MARKUP)
+        admin.expect_text(SHOWN_MARKUP)
         expect(admin.page.locator("body b, body script, img[onerror]")).to_have_count(0)
 
     admin.open("Exams")
     admin.press("Upload")
     admin.fill({"DICOM files, ZIPs or ISO images": [archive, note]})
     admin.press("Upload")
-    admin.sees("Stored 1 instance.")
-    admin.sees(note.name)
+    admin.expect_text("Stored 1 instance.")
+    admin.expect_text(note.name)
     admin.press("Close")
     assert dcmtk.findscu(demo, "STUDY", PatientID=made.PatientID)
 
@@ -129,16 +127,16 @@ def test_a_name_that_is_markup_stays_text_on_every_page(admin, demo, tmp_path):
     is_text()
     admin.open_exam(made.PatientID)
     is_text()
-    admin.look("markup")
+    admin.screenshot("markup")
     admin.press("Download")
     name, content = admin.download(lambda: admin.press("Download"))
     assert re.fullmatch(r"[\w.\-]+\.zip", name) and MARKUP in names_in(content)
     admin.follow("View")
     admin.press("Header")
-    admin.sees("Patient's Name")
+    admin.expect_text("Patient's Name")
     is_text()
     admin.open("Media")
-    admin.sees("<b>Bold</b>")
+    admin.expect_text("<b>Bold</b>")
 
 
 def names_in(content):
@@ -155,14 +153,14 @@ def test_an_exam_is_printed_burnt_downloaded_corrected_and_deleted(admin, demo, 
     admin.fill({"Layout": "many"})
     admin.press("Print")
     expect(admin.top.get_by_role("alert")).to_contain_text("many")
-    admin.look("print-dialog")
+    admin.screenshot("print-dialog")
     admin.fill({"Layout": "1x1"})
     admin.press("Print")
-    admin.sees("Printed 2 films")
+    admin.expect_text("Printed 2 films")
 
     admin.press("Burn")
     admin.press("Burn")
-    admin.sees("Burnt 1 volume on DISCS")
+    admin.expect_text("Burnt 1 volume on DISCS")
     assert len(list(demo.data.glob("discs/*.iso"))) == 1
 
     admin.press("Download")
@@ -176,8 +174,8 @@ def test_an_exam_is_printed_burnt_downloaded_corrected_and_deleted(admin, demo, 
     admin.press("Correct")
     admin.fill({"Name": "Right^Name"})
     admin.press("Preview")
-    admin.sees("PatientName: Wrong^Name → Right^Name")
-    admin.look("correction")
+    admin.expect_text("PatientName: Wrong^Name → Right^Name")
+    admin.screenshot("correction")
     assert name_by_dcmtk() == "Wrong^Name"
     admin.press("Apply")
     expect(admin.page.get_by_role("heading", level=1)).to_have_text("Right, Name")
@@ -197,26 +195,26 @@ def test_an_exam_is_printed_burnt_downloaded_corrected_and_deleted(admin, demo, 
     expect(admin.top.get_by_role("alert")).to_contain_text("committed")
     admin.fill({"Delete them even if no archive has committed them": True})
     admin.press("Delete")
-    admin.sees("Deleted 2 instances by hand")
+    admin.expect_text("Deleted 2 instances by hand")
     assert not dcmtk.findscu(demo, "STUDY", PatientID=first.PatientID)
 
     admin.follow("Audit trail")
     admin.fill({"Event": "study-deleted"})
     wait_until(lambda: admin.press("Search") or admin.row("study-deleted").count() == 1)
     admin.press("Message", admin.row("study-deleted"))
-    admin.sees("<AuditMessage")
+    admin.expect_text("<AuditMessage")
 
 
 def test_the_api_reference_is_linked_and_needs_no_token(browser, admin):
     admin.follow("API", admin.page)
-    admin.sees("HTTP API of dimsehub")
-    admin.look("api-reference")
+    admin.expect_text("HTTP API of dimsehub")
+    admin.screenshot("api-reference")
 
-    with Visitor(browser, admin.url) as stranger:
+    with ConsoleTab(browser, admin.url) as stranger:
         stranger.page.goto(f"{admin.url}docs")
         stranger.follow("media/export")
-        stranger.sees("POST /api/v1/media/export")
-        stranger.look("api-operation")
+        stranger.expect_text("POST /api/v1/media/export")
+        stranger.screenshot("api-operation")
 
 
 def test_orders_are_added_edited_imported_and_cancelled(admin, demo, tmp_path):
@@ -228,7 +226,7 @@ def test_orders_are_added_edited_imported_and_cancelled(admin, demo, tmp_path):
     admin.open("Worklist")
     admin.press("Add an order")
     admin.fill({"Name": MARKUP, "Patient ID": "WL1", "Modality": "CT", "Time": "14:30"})
-    admin.look("order-dialog")
+    admin.screenshot("order-dialog")
     admin.press("Add")
     expect(admin.row(SHOWN_MARKUP)).to_contain_text("14:30")
     assert as_a_device_sees() == [MARKUP]
@@ -242,42 +240,42 @@ def test_orders_are_added_edited_imported_and_cancelled(admin, demo, tmp_path):
     admin.press("Import")
     admin.fill({"CSV, JSON, HL7 or worklist files": [sheet]})
     admin.press("Check")
-    admin.sees("Orders: 1 new")
+    admin.expect_text("Orders: 1 new")
     assert as_a_device_sees() == ["Doe^Jane"]
     admin.press("Import")
-    admin.sees("Roe, Al")
-    admin.look("worklist")
+    admin.expect_text("Roe, Al")
+    admin.screenshot("worklist")
 
     admin.press("Edit", admin.row("WL2"))
     admin.fill({"Name": "Roe^Alan"})
     admin.press("Save")
-    admin.sees("Roe, Alan")
+    admin.expect_text("Roe, Alan")
     sheet.write_text("PatientID;PatientName;Modality;PatientSex\nWL2;Roe^Al;DX;M\n")
     admin.press("Import")
     admin.fill({"CSV, JSON, HL7 or worklist files": [sheet]})
     admin.press("Check")
-    admin.sees("Sex: (empty) → M")
-    admin.sees("Name keeps the edited value Roe^Alan.")
-    admin.look("import-changes")
+    admin.expect_text("Sex: (empty) → M")
+    admin.expect_text("Name keeps the edited value Roe^Alan.")
+    admin.screenshot("import-changes")
     admin.press("Import")
-    admin.sees("Imported: 0 new, 1 changed")
+    admin.expect_text("Imported: 0 new, 1 changed")
 
     def add_again(station):
         admin.press("Add an order")
         again = {"Name": "Doe^Jane", "Patient ID": "WL1", "Modality": "CT", "Time": "14:30"}
         admin.fill(again | {"Station AE title": station})
         admin.press("Add")
-        admin.sees("A similar order exists")
+        admin.expect_text("A similar order exists")
 
     add_again("ROOM1")
-    admin.sees("Station AE title: (empty) → ROOM1")
-    admin.look("order-like-another")
+    admin.expect_text("Station AE title: (empty) → ROOM1")
+    admin.screenshot("order-like-another")
     admin.fill({"What to do": "update"})
     admin.press("Continue")
-    admin.sees("The order was updated. It is on the worklist.")
+    admin.expect_text("The order was updated. It is on the worklist.")
     add_again("ROOM2")
     admin.press("Continue")
-    admin.sees("The order was created.")
+    admin.expect_text("The order was created.")
     expect(admin.row("WL1")).to_have_count(2)
     admin.press("Cancel", admin.row("ROOM2"))
     admin.press("Cancel the order")
@@ -298,27 +296,27 @@ def test_a_study_is_found_in_orthanc_and_retrieved(admin, demo, tmp_path):
         admin.follow("Search an archive")
         admin.fill({"Archive": "ORTHANC", "Name": "Prior, P"})
         admin.press("Search")
-        admin.sees("Prior, Pat")
-        admin.look("remote")
+        admin.expect_text("Prior, Pat")
+        admin.screenshot("remote")
         admin.press("Retrieve")
-        admin.sees("Received 2 instances")
+        admin.expect_text("Received 2 instances")
 
 
 def test_a_uid_conflict_shows_both_patients_and_is_resolved(admin, stored):
     first = stored([instance(PatientName="Phantom^First", PatientBirthDate="19500102")])
     stored([first, instance(SOPInstanceUID=first.SOPInstanceUID, PatientName=MARKUP)])
     admin.open("Overview")
-    admin.look("conflict-listed")
+    admin.screenshot("conflict-listed")
 
     admin.press("Resolve…", admin.row("UID conflict: 1 instance"))
-    admin.sees("Phantom, First"), admin.sees(SHOWN_MARKUP)
+    admin.expect_text("Phantom, First"), admin.expect_text(SHOWN_MARKUP)
     admin.press("Resolve")
-    admin.sees("Choose a resolution.")
+    admin.expect_text("Choose a resolution.")
     admin.fill({"Resolution": "discard", "Reason": "A test image"})
-    admin.look("conflict-dialog")
+    admin.screenshot("conflict-dialog")
     admin.press("Resolve")
 
-    admin.sees("The conflict is resolved.")
+    admin.expect_text("The conflict is resolved.")
     expect(admin.row("UID conflict")).to_have_count(0)
 
 
@@ -327,7 +325,7 @@ def test_dose_is_plotted_and_exported(admin, demo):
     admin.fill({"Group by": "device"})
     admin.press("Show")
     expect(admin.page.get_by_role("img", name="median and highest value")).to_be_visible()
-    admin.look("dose-by-device")
+    admin.screenshot("dose-by-device")
 
     _, content = admin.download(lambda: admin.follow("Export CSV"))
 
@@ -342,15 +340,15 @@ def test_a_reader_gets_no_button_that_changes_anything(browser, admin, demo):
     expect(admin.row("in the settings file").first).not_to_contain_text("Edit")
     token = re.search(r"dh_\S+", demo.cli("tokens", "add", "nurse", "--role", "read"))[0]
 
-    with Visitor(browser, admin.url) as reader:
+    with ConsoleTab(browser, admin.url) as reader:
         reader.sign_in(token)
         reader.open_exam("Phantom^Ada")
-        reader.sees("Series")
+        reader.expect_text("Series")
         expect(reader.top.get_by_role("button")).to_have_count(0)
         expect(reader.page.get_by_role("link", name="Audit")).to_have_count(0)
         reader.page.goto(f"{reader.url}#/audit")
-        reader.sees("This needs the role admin")
+        reader.expect_text("This needs the role admin")
 
         demo.cli("tokens", "revoke", "nurse")
         reader.page.goto(f"{reader.url}#/exams")
-        reader.sees("Sign in to dimsehub")
+        reader.expect_text("Sign in to dimsehub")

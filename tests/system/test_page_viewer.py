@@ -10,7 +10,7 @@ from pydicom import uid
 
 from tests.support import demo_hub
 from tests.support.instances import dataset, instance, study
-from tests.support.presenting import dsa_run, state_of
+from tests.support.presentation_states import dsa_run, presentation_state_for
 from tests.support.processes import wait_until
 
 # These fixtures are shared with related test modules.
@@ -35,7 +35,7 @@ def test_the_viewer_scrolls_windows_zooms_and_plays(admin, stored):
     slices[2].PixelData, slices[2].NumberOfFrames = halves((50, 0), (75, 0), (100, 0)), 3
     admin.open_exam(stored(slices).PatientID)
     admin.follow("View")
-    admin.sees("Not for diagnosis")
+    admin.expect_text("Not for diagnosis")
     screen = admin.page.get_by_role("img", name="The image")
 
     def shows(grey, across=-0.25):
@@ -63,7 +63,7 @@ def test_the_viewer_scrolls_windows_zooms_and_plays(admin, stored):
     screen.press("0")
 
     screen.press("ArrowDown")
-    admin.sees("Frame 1 of 3")
+    admin.expect_text("Frame 1 of 3")
     shows(155)
     screen.press(" ")
     shows(55)
@@ -81,7 +81,9 @@ def test_the_viewer_switches_subtraction_shutters_and_presentation_states(admin,
         }
     )
     run.ReferencedImageSequence = [dataset(ReferencedFrameNumber=n) for n in range(201)]
-    admin.open_exam(stored([run, state_of(run, PresentationLUTShape="INVERSE")]).PatientID)
+    admin.open_exam(
+        stored([run, presentation_state_for(run, PresentationLUTShape="INVERSE")]).PatientID
+    )
     admin.follow("View")
     screen = admin.page.get_by_role("img", name="The image")
 
@@ -94,24 +96,24 @@ def test_the_viewer_switches_subtraction_shutters_and_presentation_states(admin,
     shows(0, across=-0.45)
     admin.top.get_by_label("Overlays").uncheck()
     shows(128, across=-0.45)
-    admin.look("subtraction")
+    admin.screenshot("subtraction")
     admin.top.get_by_label("Subtract").uncheck()
     shows(255)
     admin.press("Header")
     admin.top.get_by_text("Referenced Image Sequence").click()
     admin.press("More items")
-    admin.sees("Item 201")
+    admin.expect_text("Item 201")
 
 
 def test_the_viewer_shows_a_run_a_report_a_header_and_a_pdf(admin, stored):
     admin.open_exam("Phantom^Ada")
     admin.follow("View")
     admin.press("Header")
-    admin.sees("Photometric Interpretation")
-    admin.look("viewer")
+    admin.expect_text("Photometric Interpretation")
+    admin.screenshot("viewer")
     admin.top.get_by_role("button", name=re.compile("^SR")).first.click()
-    admin.sees(re.compile("Dose Area Product Total: [\\d.]+"))
-    admin.look("report")
+    admin.expect_text(re.compile("Dose Area Product Total: [\\d.]+"))
+    admin.screenshot("report")
 
     (document := pypdfium2.PdfDocument.new()).new_page(100, 100)
     document.save(saved := io.BytesIO())
@@ -122,4 +124,4 @@ def test_the_viewer_shows_a_run_a_report_a_header_and_a_pdf(admin, stored):
     admin.follow("View")
     address = admin.page.get_by_title("PDF").get_attribute("src")
     assert admin.page.request.get(admin.url + address).body().startswith(saved.getvalue())
-    admin.look("pdf")
+    admin.screenshot("pdf")

@@ -3,13 +3,13 @@
 import pytest
 
 from dimsehub.contracts.calls.catalogue import all_calls
-from tests.support import ordering, peers
-from tests.support.calling import ask, new_token, one, post
-from tests.support.committing import Modality
+from tests.support import peers, workflow
+from tests.support.commitment_peers import Modality
 from tests.support.doses import irradiation, report, total_dap
+from tests.support.http_api import call_api, call_single, new_token, post
 from tests.support.instances import instance
-from tests.support.peers import Destination
-from tests.support.presenting import state_of
+from tests.support.peers import StorageScp
+from tests.support.presentation_states import presentation_state_for
 from tests.support.processes import free_port, wait_until
 from tests.support.servers import unique_name
 
@@ -39,29 +39,29 @@ def hub_settings():
 
 def add_entries(hub, viewed):
     """Add at least one entry to most lists."""
-    (order,) = ordering.place(hub, ordering.order(PatientBirthDate="19700101"))
+    (order,) = workflow.place_orders(hub, workflow.order(PatientBirthDate="19700101"))
     keywords = ("PatientID", "PatientName", "PatientBirthDate", "StudyInstanceUID")
     image = instance(**{keyword: order[keyword] for keyword in keywords})
     sent, deleted = instance(), instance()
     conflicting = instance(SOPInstanceUID=image.SOPInstanceUID)
     dose = report(total_dap(0.001), irradiation(0.001))
-    images = (image, sent, deleted, conflicting, dose, state_of(viewed))
-    peers.keep(hub, *images, calling=unique_name()[:16])
-    ordering.create(hub, ordering.creation(order))
-    Modality().ask_and_leave(hub, [image])
+    images = (image, sent, deleted, conflicting, dose, presentation_state_for(viewed))
+    peers.store_ok(hub, *images, calling=unique_name()[:16])
+    workflow.n_create(hub, workflow.mpps_start(order))
+    Modality().request_and_release(hub, [image])
     new_token(hub, "read")
-    ask(hub, "print/print", studies=[image.StudyInstanceUID], film_size="8INX10IN")
-    one(hub, "media/export", studies=[image.StudyInstanceUID])
-    job = one(hub, "storage/send", study=sent.StudyInstanceUID, peer="PACS")["id"]
-    wait_until(lambda: one(hub, "storage/explain-job", id=job)["state"] == "done")
-    ask(hub, "storage/reject", study=sent.StudyInstanceUID)
-    ask(hub, "storage/delete-study", study=deleted.StudyInstanceUID, force=True)
+    call_api(hub, "print/print", studies=[image.StudyInstanceUID], film_size="8INX10IN")
+    call_single(hub, "media/export", studies=[image.StudyInstanceUID])
+    job = call_single(hub, "storage/send", study=sent.StudyInstanceUID, peer="PACS")["id"]
+    wait_until(lambda: call_single(hub, "storage/explain-job", id=job)["state"] == "done")
+    call_api(hub, "storage/reject", study=sent.StudyInstanceUID)
+    call_api(hub, "storage/delete-study", study=deleted.StudyInstanceUID, force=True)
     other_person = f"PID|||{image.PatientID}||Other^Person||19990909"
-    ordering.accepted(hub, ordering.message("EVN|A08", other_person, kind="ADT^A08"))
+    workflow.send_accepted_hl7(hub, workflow.message("EVN|A08", other_person, kind="ADT^A08"))
 
 
 def entries(hub, call, **request):
-    lines = ask(hub, call.route, **request)
+    lines = call_api(hub, call.route, **request)
     return [[line.get(name) for name in IDENTIFYING] for line in lines]
 
 
@@ -79,8 +79,8 @@ def pages_fit_together(hub, call, request):
 
 
 def test_the_pages_of_every_list_are_parts_of_the_whole_list(hub):
-    peers.keep(hub, viewed := instance())
-    with Destination("PACS", hub.settings["peers"]["PACS"]["port"]):
+    peers.store_ok(hub, viewed := instance())
+    with StorageScp("PACS", hub.settings["peers"]["PACS"]["port"]):
         for _ in range(3):
             add_entries(hub, viewed)
     requests = {

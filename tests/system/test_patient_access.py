@@ -2,13 +2,13 @@
 
 import pytest
 
-from tests.support import ordering, peers
-from tests.support.auditing import trail, valid
-from tests.support.calling import ask, bearing, new_token, one, post
+from tests.support import peers, workflow
+from tests.support.audit_trail import audit_entries, parse_audit_message
 from tests.support.custody.instances import rival_of, store_in_order
 from tests.support.doses import irradiation, report, total_dap
+from tests.support.http_api import auth_header, call_api, call_single, new_token, post
 from tests.support.instances import dataset, instance, study
-from tests.support.peers import Destination
+from tests.support.peers import StorageScp
 from tests.support.processes import wait_until
 from tests.support.servers import http, unique_name
 
@@ -25,23 +25,23 @@ def more_services():
 
 def fetch(hub, route, token, **request):
     url = f"{hub.console.url}/api/v1/{route}"
-    http.get(url, params=request, headers=bearing(token)).raise_for_status()
+    http.get(url, params=request, headers=auth_header(token)).raise_for_status()
 
 
 def test_each_route_records_the_caller_the_patient_and_the_study(hub):
-    (order,) = ordering.place(hub, ordering.order(PatientName=f"{unique_name()}^Seen"))
+    (order,) = workflow.place_orders(hub, workflow.order(PatientName=f"{unique_name()}^Seen"))
     own = {k: order[k] for k in ("PatientID", "PatientName", "StudyInstanceUID")}
     patient, uid = own["PatientID"], own["StudyInstanceUID"]
     image, dose = instance(**own), report(total_dap(0.001), irradiation(0.001), **own)
     store_in_order(hub, [image, dose], [rival_of(image), other := instance()])
-    step = ordering.create(hub, ordering.creation(order))
-    film = ask(hub, "print/print", studies=[uid], film_size="8INX10IN")[-1]["queued"]["id"]
-    medium = one(hub, "media/export", studies=[uid])["id"]
-    ask(hub, "media/watch", id=medium)
+    step = workflow.n_create(hub, workflow.mpps_start(order))
+    film = call_api(hub, "print/print", studies=[uid], film_size="8INX10IN")[-1]["queued"]["id"]
+    medium = call_single(hub, "media/export", studies=[uid])["id"]
+    call_api(hub, "media/watch", id=medium)
     change = {"patient_id": patient, "values": {"PatientSex": "O"}}
-    correction = ask(hub, "storage/correct-patient", **change)[-1]["id"]
-    wait_until(lambda: ask(hub, "worklist/steps", study=uid))
-    (order_id,) = (o["id"] for o in ask(hub, "worklist/orders", keys={"PatientID": patient}))
+    correction = call_api(hub, "storage/correct-patient", **change)[-1]["id"]
+    wait_until(lambda: call_api(hub, "worklist/steps", study=uid))
+    (order_id,) = (o["id"] for o in call_api(hub, "worklist/orders", keys={"PatientID": patient}))
     name_only = {"PatientName": own["PatientName"]}
     requests = {
         "console/exams": ("listed", {"text": patient}),
@@ -79,31 +79,31 @@ def test_each_route_records_the_caller_the_patient_and_the_study(hub):
         expected[route] = name, kind, uid
 
     def unrecorded():
-        found = {(r["by"], r["kind"], r["study"]) for r in trail(hub, patient_id=patient)}
+        found = {(r["by"], r["kind"], r["study"]) for r in audit_entries(hub, patient_id=patient)}
         return [route for route, record in expected.items() if record not in found]
 
     try:
         wait_until(lambda: not unrecorded())
     finally:
         assert unrecorded() == []
-    records = trail(hub, patient_id=patient)
+    records = audit_entries(hub, patient_id=patient)
     for each in records:
-        name = valid(each["message"]).xpath("string(*[@ParticipantObjectTypeCode=1])")
+        name = parse_audit_message(each["message"]).xpath("string(*[@ParticipantObjectTypeCode=1])")
         assert name == own["PatientName"], each["detail"]
     assert ("order-created", uid) in {(each["kind"], each["study"]) for each in records}
-    assert {each["kind"] for each in trail(hub, patient_id=other.PatientID)} == {"received"}
+    assert {each["kind"] for each in audit_entries(hub, patient_id=other.PatientID)} == {"received"}
 
 
 def test_a_page_that_polls_is_recorded_once_and_each_export_every_time(hub):
-    peers.keep(hub, dose := report(total_dap(0.001), irradiation(0.001)))
+    peers.store_ok(hub, dose := report(total_dap(0.001), irradiation(0.001)))
     (name, token), uid = new_token(hub, "read"), dose.StudyInstanceUID
 
     for _ in range(3):
-        ask(hub, "console/timeline", token, study=uid)
+        call_api(hub, "console/timeline", token, study=uid)
         fetch(hub, "storage/dose-csv", token, study=uid)
 
     def kinds():
-        return sorted(each["kind"] for each in trail(hub, party=name))
+        return sorted(each["kind"] for each in audit_entries(hub, party=name))
 
     wait_until(lambda: len(kinds()) >= 7)
     assert kinds() == [*["export"] * 3, "login", "query", "query", "viewed"]
@@ -112,8 +112,8 @@ def test_a_page_that_polls_is_recorded_once_and_each_export_every_time(hub):
 def test_c_find_records_its_matches_up_to_the_limit_whichever_keys_it_requests(hub):
     family, desk, lab = unique_name(), unique_name(), unique_name()
     few, many = study(5), [instance(PatientName=family) for _ in range(5)]
-    peers.keep(hub, *few, *many)
-    (order,) = ordering.place(hub, ordering.order(PatientName=family))
+    peers.store_ok(hub, *few, *many)
+    (order,) = workflow.place_orders(hub, workflow.order(PatientName=family))
     with peers.associated(hub, [(peers.FIND, [peers.EXPLICIT])], calling=desk) as association:
         for keys in (
             {"QueryRetrieveLevel": "IMAGE", "SeriesInstanceUID": few[0].SeriesInstanceUID},
@@ -121,15 +121,15 @@ def test_c_find_records_its_matches_up_to_the_limit_whichever_keys_it_requests(h
         ):
             assert len([*association.send_c_find(dataset(**keys), peers.FIND)]) == 6
     for _ in range(2):
-        assert len(ordering.worklist(hub, calling=lab, PatientName=family)) == 1
+        assert len(workflow.worklist(hub, calling=lab, PatientName=family)) == 1
 
-    wait_until(lambda: trail(hub, party=lab, kinds=["listed"]))
-    (polled,) = trail(hub, party=lab, kinds=["listed"])
+    wait_until(lambda: audit_entries(hub, party=lab, kinds=["listed"]))
+    (polled,) = audit_entries(hub, party=lab, kinds=["listed"])
     assert (polled["patient_id"], polled["study"]) == (
         order["PatientID"],
         order["StudyInstanceUID"],
     )
-    listed = trail(hub, party=desk, kinds=["listed"])
+    listed = audit_entries(hub, party=desk, kinds=["listed"])
     named = sorted(each["patient_id"] for each in listed if each["patient_id"])
     assert len(named) == 4 and few[0].PatientID in named
     assert {*named} - {few[0].PatientID} < {each.PatientID for each in many}
@@ -138,15 +138,15 @@ def test_c_find_records_its_matches_up_to_the_limit_whichever_keys_it_requests(h
 
 def test_sending_a_study_records_only_its_own_patient_if_another_shares_its_uid(embedded):
     first = instance()
-    peers.keep(embedded, first, *(more := study(2, StudyInstanceUID=first.StudyInstanceUID)))
-    with Destination() as pacs:
+    peers.store_ok(embedded, first, *(more := study(2, StudyInstanceUID=first.StudyInstanceUID)))
+    with StorageScp() as pacs:
         embedded.reconfigure({"peers": pacs.as_peer()})
         request = {"study": first.StudyInstanceUID, "patient_id": first.PatientID}
-        ask(embedded, "storage/send", peer=pacs.title, **request)
-        ask(embedded, "storage/picture", instance=first.SOPInstanceUID)
-        wait_until(lambda: trail(embedded, patient_id=first.PatientID, kinds=["sent"]))
+        call_api(embedded, "storage/send", peer=pacs.title, **request)
+        call_api(embedded, "storage/picture", instance=first.SOPInstanceUID)
+        wait_until(lambda: audit_entries(embedded, patient_id=first.PatientID, kinds=["sent"]))
 
-    (received,) = trail(embedded, patient_id=more[0].PatientID)
+    (received,) = audit_entries(embedded, patient_id=more[0].PatientID)
     assert (received["kind"], received["detail"]) == ("received", "2 instances")
-    kinds = {each["kind"] for each in trail(embedded, **request)}
+    kinds = {each["kind"] for each in audit_entries(embedded, **request)}
     assert kinds == {"received", "begin-transfer", "sent", "viewed"}

@@ -7,8 +7,8 @@ from contextlib import ExitStack, suppress
 import psutil
 import pytest
 
-from tests.support import ordering, peers, printing
-from tests.support.committing import Modality
+from tests.support import peers, print_peers, workflow
+from tests.support.commitment_peers import Modality
 from tests.support.disks import LoopDisk
 from tests.support.hubs import ClusterHub, EmbeddedHub
 from tests.support.instances import encoded, instance, new_uid
@@ -92,33 +92,36 @@ class Department:
                     assert len(report.committed) == 1 and not report.failed
                     waiting.remove(report.transaction_uid)
         for title in self.acknowledged["print"]:
-            assert len(printing.page_sizes(printing.Device(self.hub, None, title, None).pdf())) == 1
+            assert (
+                len(print_peers.page_sizes(print_peers.PrintScu(self.hub, None, title, None).pdf()))
+                == 1
+            )
         assert self.hub.storage.call("events/dead-letters") == []
         assert self.hub.cli("verify").returncode == 0
 
     def _stored_image(self):
         image = instance(side=64, **self.study)
         self.images[image.SOPInstanceUID] = encoded(image)
-        peers.keep(self.hub, image)
+        peers.store_ok(self.hub, image)
         return image
 
     def _store(self):
         return self._stored_image().SOPInstanceUID
 
     def _commitment(self):
-        return self.modality.ask_and_leave(self.hub, [self._stored_image()])
+        return self.modality.request_and_release(self.hub, [self._stored_image()])
 
     def _mpps(self):
-        uid = ordering.create(self.hub, ordering.creation(ordering.order()))
-        ordering.update(self.hub, uid, ordering.closing())
+        uid = workflow.n_create(self.hub, workflow.mpps_start(workflow.order()))
+        workflow.n_set(self.hub, uid, workflow.mpps_end())
         return uid
 
     def _hl7(self):
-        ordering.accepted(self.hub, ordering.orm(placer := ordering.number()))
+        workflow.send_accepted_hl7(self.hub, workflow.orm(placer := workflow.unique_number()))
         return f"P{placer}"
 
     def _print(self):
-        with printing.device(self.hub) as device:
+        with print_peers.device(self.hub) as device:
             device.print_one()
         return device.title
 

@@ -9,11 +9,11 @@ import pytest
 from PIL import Image
 from pynetdicom import evt
 
-from tests.support import peers, print_hub, printing, programs
+from tests.support import peers, print_hub, print_peers, programs
 from tests.support.instances import PYDICOM_FILES, dataset, decoded, instance, study, write
-from tests.support.presenting import dsa_run, state_of
+from tests.support.presentation_states import dsa_run, presentation_state_for
 from tests.support.print_hub import NOISE, RGB
-from tests.support.printing import (
+from tests.support.print_peers import (
     COLOUR,
     FILM,
     GREY,
@@ -40,7 +40,7 @@ def port_of(hub, title):
 
 
 def test_the_hub_prints_to_dcmtk_box_by_box_and_as_a_composed_film(hub, tmp_path):
-    with printing.Dcmprscp(tmp_path, port=port_of(hub, "DCMPRSCP")) as theirs:
+    with print_peers.Dcmprscp(tmp_path, port=port_of(hub, "DCMPRSCP")) as theirs:
         for called in ("PASS", "COMPOSE"):
             with device(hub, called=called) as own:
                 uid, film = own.film("STANDARD\\2,2", MaxDensity=280, SmoothingType="140")
@@ -182,7 +182,7 @@ def test_a_job_reaches_cups_and_one_that_is_stuck_there_can_be_cancelled(hub):
     assert "No response from ipp://" in own.until("held")["outputs"][1]["reason"]
 
     port = int(hub.settings["printers"]["OFFICE"]["ipp"].split(":")[2].partition("/")[0])
-    with printing.Cups(port) as cups:
+    with print_peers.Cups(port) as cups:
         assert own.pdf().read_bytes() == cups.documents()[0].read_bytes()
         wait_until(lambda: b"\x00\x06copies\x00\x04\x00\x00\x00\x02" in cups.control(1))
 
@@ -197,7 +197,9 @@ def test_a_job_reaches_cups_and_one_that_is_stuck_there_can_be_cancelled(hub):
 
 @pytest.mark.parametrize("form", ["image", "pdf"])
 def test_an_assigned_film_is_a_valid_instance_of_its_study(hub, form, tmp_path):
-    peers.keep(hub, image := instance(PatientName="Иванов^Иван", SpecificCharacterSet="ISO_IR 144"))
+    peers.store_ok(
+        hub, image := instance(PatientName="Иванов^Иван", SpecificCharacterSet="ISO_IR 144")
+    )
     with device(hub) as own:
         own.print_one(FilmSizeID="8INX10IN")
     pdf, uid = own.pdf(), image.StudyInstanceUID
@@ -234,7 +236,7 @@ def test_the_print_command_lays_out_a_study_and_files(hub, tmp_path):
     for each in images:  # in reverse, so that the order on the film is not that of arrival
         each.InstanceNumber = 6 - each.InstanceNumber
         each.PixelData = np.full(256, 300 * each.InstanceNumber, "u2").tobytes()
-    peers.keep(hub, *images)
+    peers.store_ok(hub, *images)
     out, options = tmp_path / "study.pdf", ["--layout", "2x2", "--size", "20CMX30CM"]
 
     result = hub.cli(
@@ -271,8 +273,10 @@ def test_the_print_command_lays_out_a_study_and_files(hub, tmp_path):
 def test_a_film_has_subtraction_and_the_presentation_state_of_another_series(hub, tmp_path):
     run = dsa_run()
     masks = [{"MaskOperation": "AVG_SUB", "MaskFrameNumbers": 1}]
-    peers.keep(
-        hub, run, state_of(run, MaskSubtractionSequence=masks, PresentationLUTShape="INVERSE")
+    peers.store_ok(
+        hub,
+        run,
+        presentation_state_for(run, MaskSubtractionSequence=masks, PresentationLUTShape="INVERSE"),
     )
 
     def greys(*options):

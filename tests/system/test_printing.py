@@ -9,11 +9,11 @@ import pytest
 from PIL import Image
 from pydicom.datadict import dictionary_VR
 
-from tests.support import dcmtk, print_hub, printing
+from tests.support import dcmtk, print_hub, print_peers
 from tests.support.instances import PYDICOM_FILES, dataset, new_uid
 from tests.support.peers import BIG_ENDIAN, IMPLICIT
 from tests.support.print_hub import NOISE, RGB
-from tests.support.printing import (
+from tests.support.print_peers import (
     ANNOTATION,
     COLOUR,
     COLOUR_BOX,
@@ -313,12 +313,14 @@ def test_dcmtk_prints_to_the_hub(hub, tmp_path):
         "--magnification",
         "REPLICATE",
     )
-    job = printing.dcmtk_job(tmp_path / "dcmprscu", hub, paths, *options, "--annotation", "A label")
+    job = print_peers.dcmtk_job(
+        tmp_path / "dcmprscu", hub, paths, *options, "--annotation", "A label"
+    )
 
     result = dcmtk.run("dcmprscu", "--session-print", "--label", "Hip", *job)
 
     assert "E:" not in result.stdout, result.stdout
-    own = printing.Device(hub, None, "DCMPRSCU", None)
+    own = print_peers.PrintScu(hub, None, "DCMPRSCU", None)
     assert page_sizes(own.pdf()) == [(203.2, 254)] and own.prints()[0]["label"] == "Hip"
     sent = {
         len(each): each for each in (pydicom.dcmread(p).pixel_array for p in tmp_path.rglob("HG_*"))

@@ -8,13 +8,13 @@ from functools import partial
 import pytest
 from aiokafka import AIOKafkaConsumer, TopicPartition
 
-from tests.support import ordering, peers, servers
-from tests.support.auditing import trail
+from tests.support import peers, servers, workflow
+from tests.support.audit_trail import audit_entries
 from tests.support.certificates import Certificate
-from tests.support.emulating import Run
+from tests.support.emulated_exams import EmulatedExam
 from tests.support.hubs import MORE_SERVICES, TOKEN, ClusterHub, dimsehub, toml
 from tests.support.instances import instance
-from tests.support.peers import Destination
+from tests.support.peers import StorageScp
 from tests.support.processes import free_port, wait_until
 from tests.support.servers import PASSWORD, http
 
@@ -25,7 +25,7 @@ PLANTED = (b"zyxwv", b"qj7734x", b"qj7735x")
 @pytest.fixture(scope="module")
 def secure(tmp_path_factory, kafka):
     folder = tmp_path_factory.mktemp("secure")
-    own = kafka.authority.signs("server")
+    own = kafka.authority.issue("server")
     with ExitStack() as stack:
         kinds = (servers.Redis, servers.Postgres, servers.S3)
         redis, postgres, s3 = (stack.enter_context(kind(folder, own)) for kind in kinds)
@@ -64,18 +64,18 @@ def every_event(kafka, prefix):
 
 def test_a_planted_patient_and_the_secrets_appear_nowhere(secure, kafka, tmp_path):
     hub, port = secure, free_port()
-    with Destination(answer=lambda _: 0xC000) as pacs:
+    with StorageScp(answer=lambda _: 0xC000) as pacs:
         known = {"PETSYNGO": {"host": "127.0.0.1", "port": port}} | pacs.as_peer()
         hub.reconfigure({"peers": known, "routes": [{"to": [pacs.title]}]})
-        order = ordering.orm("1", patient=PATIENT_ID, name=NAME, start=time.strftime("%Y%m%d%H%M"))
-        ordering.accepted(hub, order)
-        ordering.send_hl7(hub, order.replace("|NW|", f"|{PATIENT_ID}|"))
+        order = workflow.orm("1", patient=PATIENT_ID, name=NAME, start=time.strftime("%Y%m%d%H%M"))
+        workflow.send_accepted_hl7(hub, order)
+        workflow.send_hl7(hub, order.replace("|NW|", f"|{PATIENT_ID}|"))
         options = {"port": port, "calling_ae": "PETSYNGO", "patient": {"PatientID": PATIENT_ID}}
-        exam = Run(tmp_path, "petsyngo", hub, **options).play()
+        exam = EmulatedExam(tmp_path, "petsyngo", hub, **options).play()
         assert {*exam.outcomes.values()} <= {"passed", "warning"}, exam.findings
         (study,) = exam.report.studies
         peers.store(hub, instance(PatientName=NAME, PatientID=PATIENT_ID, SeriesInstanceUID=None))
-        peers.ask(hub, "STUDY", PatientName=NAME, StudyDate=PATIENT_ID)
+        peers.find_responses(hub, "STUDY", PatientName=NAME, StudyDate=PATIENT_ID)
         peers.move(hub, pacs.title, StudyInstanceUID=study, PatientID=PATIENT_ID)
         commands = [
             ["media", "export", "--patient", PATIENT_ID, "--out", tmp_path / "cd.zip"],
@@ -86,12 +86,12 @@ def test_a_planted_patient_and_the_secrets_appear_nowhere(secure, kafka, tmp_pat
         assert [hub.cli(*each).returncode for each in commands] == [0] * 4
         assert hub.cli("correct", "patient", OTHER_ID, f"PatientBirthDate={NAME}").returncode == 2
         merge = f"PID|||{PATIENT_ID}||{NAME}", f"MRG|{OTHER_ID}"
-        ordering.accepted(hub, ordering.message(*merge, kind="ADT^A40"))
+        workflow.send_accepted_hl7(hub, workflow.message(*merge, kind="ADT^A40"))
         wait_until(lambda: peers.find(hub, PatientID=PATIENT_ID))
         hub.storage.call("storage/delete-study", {"study": study, "force": True, "reason": NAME})
-        wait_until(lambda: trail(hub, patient_id=PATIENT_ID, kinds=["study-deleted"]))
+        wait_until(lambda: audit_entries(hub, patient_id=PATIENT_ID, kinds=["study-deleted"]))
 
-    kinds = {each["kind"] for each in trail(hub, patient_id=PATIENT_ID)}
+    kinds = {each["kind"] for each in audit_entries(hub, patient_id=PATIENT_ID)}
     assert kinds >= {"export", "updated", "patient-updated", "study-deleted"}
     events = every_event(kafka, hub.settings["kafka"]["prefix"])
     assert len({each.topic for each in events}) >= 9
@@ -144,10 +144,10 @@ def test_a_deidentified_peer_gets_no_mpps_message_and_no_film(start_hub):
             "printers": {"DIMSEHUB": {"dpi": 50, "dicom": "RESEARCH"}},
         }
     )
-    (order,) = ordering.place(hub, ordering.order())
-    peers.keep(hub, image := instance())
+    (order,) = workflow.place_orders(hub, workflow.order())
+    peers.store_ok(hub, image := instance())
 
-    ordering.create(hub, ordering.creation(order))
+    workflow.n_create(hub, workflow.mpps_start(order))
     hub.cli("print", "--study", image.StudyInstanceUID)
 
     for service in ("worklist", "print"):

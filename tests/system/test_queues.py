@@ -4,9 +4,9 @@ import json
 import threading
 
 from tests.support import peers
-from tests.support.committing import jobs, states
+from tests.support.commitment_peers import delivery_states, jobs
 from tests.support.instances import instance, study
-from tests.support.peers import Destination
+from tests.support.peers import StorageScp
 from tests.support.processes import wait_until
 from tests.support.servers import unique_name
 
@@ -28,9 +28,9 @@ def test_an_urgent_study_does_not_wait_for_the_end_of_a_large_one(hub):
             has_urgent.wait(60)
         return 0
 
-    with Destination(unique_name(), answer=answer) as pacs:
+    with StorageScp(unique_name(), answer=answer) as pacs:
         hub.reconfigure({"peers": pacs.as_peer()})
-        peers.keep(hub, *large, urgent)
+        peers.store_ok(hub, *large, urgent)
         large_job = send(hub, large[0], pacs)
         wait_until(lambda: len(pacs.received) == 4)
 
@@ -49,14 +49,14 @@ def test_an_urgent_study_does_not_wait_for_the_end_of_a_large_one(hub):
 
 def test_all_failed_jobs_of_a_peer_are_retried_or_cancelled_in_one_command(hub):
     images = [instance() for _ in range(3)]
-    kept, retired = (Destination(unique_name(), answer=lambda _: CANNOT_UNDERSTAND) for _ in "ab")
+    kept, retired = (StorageScp(unique_name(), answer=lambda _: CANNOT_UNDERSTAND) for _ in "ab")
 
     def listed(peer):
         return [job["state"] for job in jobs(hub, queue=peer.title)]
 
     with kept, retired:
         hub.reconfigure({"peers": kept.as_peer() | retired.as_peer()})
-        peers.keep(hub, *images, waiting := instance())
+        peers.store_ok(hub, *images, waiting := instance())
         for image in images:
             send(hub, image, kept)
             send(hub, image, retired)
@@ -67,7 +67,7 @@ def test_all_failed_jobs_of_a_peer_are_retried_or_cancelled_in_one_command(hub):
 
         assert retried.stdout == f"Retried 3 jobs for {kept.title}.\n"
         wait_until(lambda: listed(kept) == ["done"] * 3)
-        assert {states(hub, image)[kept.title] for image in images} == {"sent"}
+        assert {delivery_states(hub, image)[kept.title] for image in images} == {"sent"}
         assert listed(retired) == ["failed"] * 3
 
     send(hub, waiting, retired)
@@ -78,5 +78,5 @@ def test_all_failed_jobs_of_a_peer_are_retried_or_cancelled_in_one_command(hub):
     the_rest = hub.cli("jobs", "cancel-failed", retired.title, "--include-open")
     assert the_rest.stdout == f"Cancelled 1 job for {retired.title}.\n"
     assert listed(retired) == ["cancelled"] * 4
-    assert states(hub, waiting)[retired.title] != "queued"
+    assert delivery_states(hub, waiting)[retired.title] != "queued"
     assert hub.cli("jobs", "retry-failed", "far too long for an AE title").returncode == 2

@@ -7,10 +7,10 @@ import pytest
 from pydicom import uid
 
 from tests.support import peers
-from tests.support.calling import one, press
-from tests.support.committing import Archive, jobs, states
+from tests.support.commitment_peers import Archive, delivery_states, jobs
+from tests.support.http_api import apply_remedy, call_single
 from tests.support.instances import decoded, encoded, instance, new_uid, study, write
-from tests.support.media import errors_in
+from tests.support.media import dciodvfy_errors
 from tests.support.peers import CT, EXPLICIT
 from tests.support.processes import wait_until
 
@@ -43,13 +43,13 @@ def iocm(archives):
 
 
 def archived(hub, images):
-    peers.keep(hub, *images)
+    peers.store_ok(hub, *images)
     wait_for_archive(hub, images[0])
     return images
 
 
 def wait_for_archive(hub, image):
-    wait_until(lambda: states(hub, image) == {image.StudyID: "committed"})
+    wait_until(lambda: delivery_states(hub, image) == {image.StudyID: "committed"})
 
 
 def arrivals(peer, number):
@@ -97,7 +97,7 @@ def test_a_correction_and_its_undo_each_send_a_note_and_then_new_instances(hub, 
     note, *replacements = arrivals(iocm, 3)
     assert (title_of(note), named_by(note)) == ("113037", uids_of(*images))
     assert (note.PatientID, note.PatientName) == (first.PatientID, "Müller^Zoë")
-    assert errors_in(write(tmp_path, [note])[0]) == []
+    assert dciodvfy_errors(write(tmp_path, [note])[0]) == []
     assert [(r.PatientID, r.PixelData) for r in replacements] == [
         (new_id, i.PixelData) for i in images
     ]
@@ -117,7 +117,7 @@ def test_a_correction_and_its_undo_each_send_a_note_and_then_new_instances(hub, 
             "AccessionNumber",
         )
     }
-    peers.keep(hub, instance(**same, **person))
+    peers.store_ok(hub, instance(**same, **person))
     (late,) = arrivals(iocm, 1)
     assert (late.PatientID, late.StudyInstanceUID) == (new_id, replacements[0].StudyInstanceUID)
     wait_for_archive(hub, first)
@@ -168,7 +168,7 @@ def test_no_replacement_is_sent_while_the_note_is_refused(hub, iocm, monkeypatch
 def test_an_instance_that_is_corrected_while_being_sent_is_withdrawn_too(hub, iocm, monkeypatch):
     corrected = threading.Event()
     monkeypatch.setattr(iocm, "answer", lambda event: corrected.wait(60) and 0)
-    peers.keep(hub, image := instance(StudyID="IOCM"))
+    peers.store_ok(hub, image := instance(StudyID="IOCM"))
     arrivals(iocm, 1)
 
     rename(hub, image, PatientName="Right^Name")
@@ -192,15 +192,15 @@ def note_about(images, patient=None):
 
 def test_a_permitted_peers_note_hides_its_own_patients_instances_even_later_ones(hub, iocm):
     held, late, unpermitted, other = study(4)
-    peers.keep(hub, held, unpermitted, other)
+    peers.store_ok(hub, held, unpermitted, other)
 
-    peers.keep(hub, note_about([unpermitted]), calling="PACS")
-    peers.keep(hub, note_about([other], patient="SOMEBODY-ELSE"), calling="IOCM")
-    peers.keep(hub, note_about([held, late]), calling="IOCM")
+    peers.store_ok(hub, note_about([unpermitted]), calling="PACS")
+    peers.store_ok(hub, note_about([other], patient="SOMEBODY-ELSE"), calling="IOCM")
+    peers.store_ok(hub, note_about([held, late]), calling="IOCM")
     (rejection,) = wait_until(
         lambda: hub.storage.call("storage/corrections", {"study": held.StudyInstanceUID})
     )
-    peers.keep(hub, late)
+    peers.store_ok(hub, late)
 
     def visible():
         found = peers.find(
@@ -215,7 +215,7 @@ def test_a_permitted_peers_note_hides_its_own_patients_instances_even_later_ones
 
 
 def complaint_about_pacs(hub, image):
-    timeline = one(hub, "console/timeline", study=image.StudyInstanceUID)
+    timeline = call_single(hub, "console/timeline", study=image.StudyInstanceUID)
     return next(
         (m for m in timeline["moments"] if m["what"].startswith(("PACS has", "PACS still"))), None
     )
@@ -230,10 +230,12 @@ def test_a_pacs_with_the_old_identity_is_shown_until_that_is_resolved(hub, archi
 
     moment = complaint_about_pacs(hub, image)
     assert (moment["what"], moment["tone"]) == ("PACS has the patient's old identity", "bad")
-    assert states(hub, image) == {"PACS": "outdated"}
-    assert one(hub, "console/exams", text=image.PatientID)["peers"] == {"PACS": "outdated"}
-    assert "outdated" in [each["kind"] for each in one(hub, "console/overview")["attention"]]
-    press(hub, moment, "Send the corrected instances")
+    assert delivery_states(hub, image) == {"PACS": "outdated"}
+    assert call_single(hub, "console/exams", text=image.PatientID)["peers"] == {"PACS": "outdated"}
+    assert "outdated" in [
+        each["kind"] for each in call_single(hub, "console/overview")["attention"]
+    ]
+    apply_remedy(hub, moment, "Send the corrected instances")
     wait_for_archive(hub, image)
     assert complaint_about_pacs(hub, image) is None
     assert decoded(archives[1].received[-1].data, EXPLICIT).PatientName == "Right^Name"
@@ -243,11 +245,14 @@ def test_a_pacs_with_the_old_identity_is_shown_until_that_is_resolved(hub, archi
     assert complaint_about_pacs(hub, image)["what"] == "PACS has the patient's old identity"
     assert image.StudyInstanceUID in hub.cli("studies", "outdated").stdout
     assert hub.cli("studies", "mark-corrected", "PACS", image.StudyInstanceUID).returncode == 0
-    assert (complaint_about_pacs(hub, image), states(hub, image)) == (None, {"PACS": "committed"})
+    assert (complaint_about_pacs(hub, image), delivery_states(hub, image)) == (
+        None,
+        {"PACS": "committed"},
+    )
 
     correct(hub, "reject", study=image.StudyInstanceUID)
 
     moment = complaint_about_pacs(hub, image)
     assert moment["what"] == "PACS still has 1 rejected instance"
-    press(hub, moment, "Mark as corrected at PACS")
+    apply_remedy(hub, moment, "Mark as corrected at PACS")
     assert complaint_about_pacs(hub, image) is None

@@ -5,10 +5,10 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from tests.support import ordering
-from tests.support.ordering import Ris, closing, create, creation, order, states, update
-from tests.support.printing import FilmPrinter, device, page_sizes
+from tests.support import workflow
+from tests.support.print_peers import FilmPrinter, device, page_sizes
 from tests.support.processes import free_port, wait_until
+from tests.support.workflow import Ris, mpps_end, mpps_start, n_create, n_set, order, order_states
 
 
 @pytest.fixture(scope="module")
@@ -38,14 +38,14 @@ def test_an_order_sent_to_both_replicas_is_one_order_and_mpps_is_forwarded_once_
 
         ours, theirs = threads.map(add_all, (hub.worklist, second))
         assert [each["id"] for each in ours] == [each["id"] for each in theirs]
-        assert len(ordering.worklist(hub, PatientID="")) == len(orders)
+        assert len(workflow.worklist(hub, PatientID="")) == len(orders)
 
-        uids = [create(hub, creation(each["attributes"])) for each in ours]
+        uids = [n_create(hub, mpps_start(each["attributes"])) for each in ours]
         for uid in uids:
-            update(hub, uid, closing())
+            n_set(hub, uid, mpps_end())
         wait_until(lambda: len(ris.messages) >= 2 * len(uids))
 
-    assert states(hub) == ["completed"] * len(orders)
+    assert order_states(hub) == ["completed"] * len(orders)
     assert {tuple(ris.statuses(uid)) for uid in uids} == {("IN PROGRESS", "COMPLETED")}
 
 

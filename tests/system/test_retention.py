@@ -6,9 +6,9 @@ import time
 from pydicom import uid
 
 from tests.support import peers
-from tests.support.committing import Archive, states
+from tests.support.commitment_peers import Archive, delivery_states
 from tests.support.instances import instance, study
-from tests.support.peers import CT, EXPLICIT, Destination
+from tests.support.peers import CT, EXPLICIT, StorageScp
 from tests.support.processes import small_disk, wait_until
 
 
@@ -33,17 +33,17 @@ def test_age_deletes_only_studies_that_are_committed_and_not_queued_for_a_peer(s
             {"to": ["ARCHIVE"], "when": {"Modality": "CT"}},
             {"to": ["DOWN"], "when": {"StudyID": "OWED"}},
         ]
-        known = archive.as_peer(commitment=True, **options) | Destination("DOWN").as_peer()
+        known = archive.as_peer(commitment=True, **options) | StorageScp("DOWN").as_peer()
         retention = {"days": 0, "interval": 0.2}
         archive.hub = hub = start_hub(
             {"peers": known, "routes": routes, "retention": retention}, mode
         )
         hub.storage.call("storage/pause-queue", {"queue": "ARCHIVE"})
-        peers.keep(hub, *partly, unrouted, owed, lossy, *safe)
+        peers.store_ok(hub, *partly, unrouted, owed, lossy, *safe)
         assert len(held(hub)) == 5
         hub.storage.call("storage/pause-queue", {"queue": "ARCHIVE", "is_paused": False})
         for image, state in [(partly[0], "failed"), (owed, "committed"), (lossy, "committed")]:
-            wait_until(lambda: states(hub, image).get("ARCHIVE") == state)  # noqa: B023
+            wait_until(lambda: delivery_states(hub, image).get("ARCHIVE") == state)  # noqa: B023
         wait_until(lambda: "SAFE" not in held(hub))
     time.sleep(1)  # several more passes
 
@@ -62,8 +62,8 @@ def test_a_deidentified_copy_does_not_count_as_archived_even_under_the_same_uid(
     with Archive(reports="new") as archive:
         known = archive.as_peer(commitment=True, deidentify="low")
         archive.hub = hub = start_hub({"peers": known, "routes": [{"to": ["ARCHIVE"]}]})
-        peers.keep(hub, image := instance())
-        wait_until(lambda: states(hub, image).get("ARCHIVE") == "committed")
+        peers.store_ok(hub, image := instance())
+        wait_until(lambda: delivery_states(hub, image).get("ARCHIVE") == "committed")
 
     assert archive.uids() == [image.SOPInstanceUID]
     assert "--force" in hub.cli("studies", "delete", image.StudyInstanceUID).stderr
@@ -81,13 +81,15 @@ def test_low_disk_space_deletes_the_oldest_studies_until_there_is_room(start_hub
             },
             wrapper=small_disk(tmp_path, "10m"),
         )
-        peers.keep(hub, *images[:6])
+        peers.store_ok(hub, *images[:6])
         wait_until(
-            lambda: all(states(hub, each) == {"ARCHIVE": "committed"} for each in images[:6])
+            lambda: all(
+                delivery_states(hub, each) == {"ARCHIVE": "committed"} for each in images[:6]
+            )
         )
         assert len(held(hub)) == 6
 
-        peers.keep(hub, images[6])
+        peers.store_ok(hub, images[6])
         wait_until(lambda: len(held(hub)) <= 4)
         time.sleep(1)
 
@@ -97,7 +99,7 @@ def test_low_disk_space_deletes_the_oldest_studies_until_there_is_room(start_hub
 def test_deleting_by_hand_needs_force_without_an_archive_and_is_recorded_and_lasts(start_hub):
     hub, images = start_hub(), study(2)
     study_uid = images[0].StudyInstanceUID
-    peers.keep(hub, *images, other := instance(StudyID="OTHER"))
+    peers.store_ok(hub, *images, other := instance(StudyID="OTHER"))
 
     refused = hub.cli("studies", "delete", study_uid)
     assert (refused.returncode, "--force" in refused.stderr, len(hub.blob_files())) == (2, True, 3)
@@ -112,5 +114,5 @@ def test_deleting_by_hand_needs_force_without_an_archive_and_is_recorded_and_las
         False,
     )
 
-    peers.keep(hub, *images)
+    peers.store_ok(hub, *images)
     assert len(peers.find(hub, "IMAGE", StudyInstanceUID=study_uid)) == 2

@@ -18,8 +18,8 @@ from dimsehub.settings.deidentification import DeidentificationSettings
 from dimsehub_cli.bootstrap.services import build_host, open_sockets
 from dimsehub_cli.bootstrap.wiring import embedded_ports
 from tests.support import peers
-from tests.support.auditing import trail
-from tests.support.calling import ask, bearing, new_token, one, post
+from tests.support.audit_trail import audit_entries
+from tests.support.http_api import auth_header, call_api, call_single, new_token, post
 from tests.support.hubs import TOKEN, toml
 from tests.support.instances import instance
 from tests.support.processes import free_port, wait_until
@@ -114,7 +114,7 @@ def expected_callers(method, path):
 def is_admitted(hub, method, path, token):
     """Send a request that no call accepts, so that being admitted has no effect."""
     url = hub.console.url + re.sub(r"\{.*?\}", "1", path)
-    headers = {"Dimsehub-Page": "1"} | (bearing(token) if token else {})
+    headers = {"Dimsehub-Page": "1"} | (auth_header(token) if token else {})
     body = {"invalid": 1} if method == "POST" else None
     response = http.request(method, url, params={"invalid": 1}, json=body, headers=headers)
     assert response.status_code != 500, path
@@ -130,30 +130,33 @@ def test_every_route_admits_exactly_the_expected_roles(embedded, tokens, all_rou
 
     assert {call.path for call in all_calls()} < {path for _, path in requests}
     for role, routes in CALLS_OF.items():
-        assert set(one(embedded, "console/session", tokens[role])["routes"]) == routes
+        assert set(call_single(embedded, "console/session", tokens[role])["routes"]) == routes
 
 
 def test_a_clinician_finds_and_views_an_exam_but_does_not_see_its_peers(embedded):
     image = instance()
     peers.store(embedded, image)
     study = image.StudyInstanceUID
-    ask(embedded, "storage/send", study=study, peer="PACS")
+    call_api(embedded, "storage/send", study=study, peer="PACS")
     token = embedded.cli("tokens", "add", "ward-7", "--role", "clinician").stdout.strip()
 
-    assert list(one(embedded, "console/exams", studies=[study])["peers"]) == ["PACS"]
-    exam = one(embedded, "console/exams", token, text=image.PatientID)
+    assert list(call_single(embedded, "console/exams", studies=[study])["peers"]) == ["PACS"]
+    exam = call_single(embedded, "console/exams", token, text=image.PatientID)
     assert (exam["study"], exam["peers"]) == (study, {})
-    assert one(embedded, "storage/picture", token, instance=image.SOPInstanceUID)["data"]
-    assert trail(embedded, party="ward-7", kinds=["viewed"])[0]["patient_id"] == image.PatientID
+    assert call_single(embedded, "storage/picture", token, instance=image.SOPInstanceUID)["data"]
+    assert (
+        audit_entries(embedded, party="ward-7", kinds=["viewed"])[0]["patient_id"]
+        == image.PatientID
+    )
     refusal = post(embedded, "media/export", token, studies=[study]).json()["error"]
     assert refusal == "This needs the role operate, but the token ward-7 has clinician."
 
 
 def finished_export(hub, token, *images):
     studies = [image.StudyInstanceUID for image in images]
-    order_id = one(hub, "media/research-export", token, studies=studies)["id"]
-    ask(hub, "media/watch", id=order_id)
-    return one(hub, "media/research-exports", token, id=order_id)
+    order_id = call_single(hub, "media/research-export", token, studies=studies)["id"]
+    call_api(hub, "media/watch", id=order_id)
+    return call_single(hub, "media/research-exports", token, id=order_id)
 
 
 def test_a_researcher_downloads_only_own_exports_and_they_name_no_patient(hub):
@@ -179,14 +182,14 @@ def test_a_researcher_downloads_only_own_exports_and_they_name_no_patient(hub):
     assert (copy.PatientIdentityRemoved, copy.PatientSex) == ("YES", "M")
     assert copy.PixelData == image.PixelData
 
-    identified = one(hub, "media/export", studies=[image.StudyInstanceUID])
-    ask(hub, "media/watch", id=identified["id"])
-    assert ask(hub, "media/research-exports", colleague) == []
-    assert ask(hub, "media/research-exports", token) == [export]
+    identified = call_single(hub, "media/export", studies=[image.StudyInstanceUID])
+    call_api(hub, "media/watch", id=identified["id"])
+    assert call_api(hub, "media/research-exports", colleague) == []
+    assert call_api(hub, "media/research-exports", token) == [export]
     for caller, order in ((colleague, export), (token, identified)):
         refusal = post(hub, "media/research-download", caller, id=order["id"])
         assert refusal.status_code == 404 and "You have no export" in refusal.text
-    records = wait_until(lambda: trail(hub, party=name, kinds=["export"])[1:])
+    records = wait_until(lambda: audit_entries(hub, party=name, kinds=["export"])[1:])
     assert records[0]["patient_id"] == image.PatientID
 
 

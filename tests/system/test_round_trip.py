@@ -94,7 +94,7 @@ def test_the_files_own_bytes_come_back_when_they_are_sent_untouched(hub):
     for path in instances.pydicom_instances():
         original, syntax, data = pydicom.dcmread(path), syntax_of(path), data_set_bytes(path)
         offers = [(original.SOPClassUID, [syntax])]
-        with peers.Wire(hub, offers) as wire:
+        with peers.RawAssociation(hub, offers) as wire:
             assert wire.store(original, data).Status == 0, path.name
 
         _, (back,) = peers.get(hub, "IMAGE", offers, SOPInstanceUID=original.SOPInstanceUID)

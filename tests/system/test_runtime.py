@@ -10,7 +10,7 @@ from aiokafka import AIOKafkaConsumer
 from tests.support import peers
 from tests.support.hubs import TOKEN, dimsehub
 from tests.support.instances import encoded, instance
-from tests.support.peers import Wire
+from tests.support.peers import RawAssociation
 from tests.support.processes import is_listening, wait_until
 from tests.support.servers import http
 
@@ -32,7 +32,7 @@ def test_all_other_routes_need_the_token(hub, path, header):
 
 
 def test_a_query_over_http_succeeds_and_an_invalid_one_is_refused(hub):
-    peers.keep(hub, image := instance())
+    peers.store_ok(hub, image := instance())
     question = {"level": "STUDY", "keys": {"PatientID": image.PatientID, "StudyDate": ""}}
 
     (page,) = hub.storage.call("storage/find", question)
@@ -67,10 +67,10 @@ def test_no_patient_data_reaches_logs_metrics_events_or_file_names(start_hub, mo
         "AccessionNumber": "PLANTED2",
     }
     image = instance(**secret, SpecificCharacterSet="PLANTED")
-    with Wire(hub) as wire:
+    with RawAssociation(hub) as wire:
         assert [wire.store(image, encoded(image)[:cut]).Status for cut in (None, -9)] == [0, 0xC000]
     peers.find(hub, **secret)
-    peers.ask(hub, "STUDY", StudyDate="PLANTED")
+    peers.find_responses(hub, "STUDY", StudyDate="PLANTED")
     peers.get(hub, offers=[], StudyInstanceUID=image.StudyInstanceUID)
     if mode == "embedded":
         events = b"".join(path.read_bytes() for path in hub.data.glob("events.db*"))
@@ -112,7 +112,7 @@ def test_sigterm_lets_a_store_finish_ends_idle_associations_and_accepts_no_new_o
 ):
     hub, image = start_hub(mode=mode), instance(side=400)
 
-    with Wire(hub) as idle, Wire(hub) as busy:
+    with RawAssociation(hub) as idle, RawAssociation(hub) as busy:
         *most, last = busy.store_pdus(image)
         busy.send(*most)
         hub.gateway.popen.send_signal(signal.SIGTERM)
@@ -130,7 +130,7 @@ def test_sigterm_lets_a_store_finish_ends_idle_associations_and_accepts_no_new_o
 def test_an_association_that_never_ends_is_aborted_when_the_drain_is_over(start_hub):
     hub = start_hub({"shutdown": {"drain": 0.5, "idle": 600}})
 
-    with Wire(hub) as endless:
+    with RawAssociation(hub) as endless:
         endless.send(*endless.store_pdus(instance(side=400))[:-1])
 
         assert hub.gateway.stop() == 0

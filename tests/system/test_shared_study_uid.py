@@ -7,22 +7,22 @@ import zipfile
 import pydicom
 import pytest
 
-from tests.support import ordering, peers
-from tests.support.auditing import trail
-from tests.support.browsing import Visitor, chromium
-from tests.support.calling import ask, complaint, one, post, press
+from tests.support import peers, workflow
+from tests.support.audit_trail import audit_entries
+from tests.support.console_browser import ConsoleTab, chromium
 from tests.support.doses import irradiation, report, total_dap
+from tests.support.http_api import apply_remedy, call_api, call_single, error_message, post
 from tests.support.hubs import TOKEN
 from tests.support.instances import instance, new_uid, study
-from tests.support.peers import Destination
-from tests.support.printing import device
+from tests.support.peers import StorageScp
+from tests.support.print_peers import device
 from tests.support.processes import wait_until
 from tests.support.servers import unique_name
 
 
 @pytest.fixture(scope="module")
 def pacs():
-    with Destination("PACS") as listening:
+    with StorageScp("PACS") as listening:
         yield listening
 
 
@@ -43,7 +43,7 @@ def two_patients(hub, first_id=None):
     first_id = unique_name() if first_id is None else first_id
     ann = study(2, PatientName="First^Ann", PatientID=first_id, **shared)
     bob = study(3, PatientName="Second^Bob", PatientID=unique_name(), **shared)
-    peers.keep(hub, *ann, *bob)
+    peers.store_ok(hub, *ann, *bob)
     return shared["StudyInstanceUID"], ann, bob
 
 
@@ -58,7 +58,7 @@ def held(hub, uid):
 
 
 def lines(hub, uid, patient_id):
-    moments = one(hub, "console/timeline", study=uid, patient_id=patient_id)["moments"]
+    moments = call_single(hub, "console/timeline", study=uid, patient_id=patient_id)["moments"]
     return {each["stage"]: each for each in moments}
 
 
@@ -70,11 +70,11 @@ def test_only_the_named_patient_is_sent_printed_and_exported(hub, pacs, first_id
 
     assert "2 patients" in hub.cli(*send).stderr
     assert "for that Patient ID" in hub.cli(*send, "--patient-id", "NOBODY").stderr
-    assert "--patient-id" in complaint(hub, "media/export", studies=[uid])
+    assert "--patient-id" in error_message(hub, "media/export", studies=[uid])
     assert hub.cli(*send, "--patient-id", whose).returncode == 0
-    laid = ask(hub, "print/print", studies=[uid], patient_id=whose, film_size="8INX10IN")
-    medium = one(hub, "media/export", studies=[uid], patient_id=whose)["id"]
-    ask(hub, "media/watch", id=medium)
+    laid = call_api(hub, "print/print", studies=[uid], patient_id=whose, film_size="8INX10IN")
+    medium = call_single(hub, "media/export", studies=[uid], patient_id=whose)["id"]
+    call_api(hub, "media/watch", id=medium)
 
     packed = zipfile.ZipFile(io.BytesIO(post(hub, "media/download", id=medium).content))
     files = [name for name in packed.namelist() if packed.read(name)[128:132] == b"DICM"]
@@ -88,7 +88,7 @@ def test_only_the_named_patient_is_sent_printed_and_exported(hub, pacs, first_id
     assert lines(hub, uid, whose).keys() == {"received", "forwarded", "printed", "burnt"}
     assert not lines(hub, uid, bob[0].PatientID).keys() & {"printed", "burnt"}
     assert "Received 3 " in lines(hub, uid, bob[0].PatientID)["received"]["what"]
-    assert ask(hub, "print/films", study=uid, patient_id=bob[0].PatientID) == []
+    assert call_api(hub, "print/films", study=uid, patient_id=bob[0].PatientID) == []
 
 
 def test_deleting_one_patient_leaves_the_others_images_rejections_and_doses(hub):
@@ -96,41 +96,45 @@ def test_deleting_one_patient_leaves_the_others_images_rejections_and_doses(hub)
     ann_id, bob_id = ann[0].PatientID, bob[0].PatientID
     for each in (ann[0], bob[0]):
         own = {"StudyInstanceUID": uid, "PatientID": each.PatientID}
-        peers.keep(hub, report(total_dap(0.001), irradiation(0.001), **own))
-    ask(hub, "storage/reject", instances=[ann[0].SOPInstanceUID])
-    rejection = ask(hub, "storage/reject", instances=[bob[0].SOPInstanceUID])[-1]["id"]
-    assert len(ask(hub, "storage/doses", study=uid)) == 2
+        peers.store_ok(hub, report(total_dap(0.001), irradiation(0.001), **own))
+    call_api(hub, "storage/reject", instances=[ann[0].SOPInstanceUID])
+    rejection = call_api(hub, "storage/reject", instances=[bob[0].SOPInstanceUID])[-1]["id"]
+    assert len(call_api(hub, "storage/doses", study=uid)) == 2
     delete = "studies", "delete", uid
 
     assert "--patient-id" in hub.cli(*delete).stderr
     assert hub.cli(*delete, "--patient-id", "NOBODY", "--force").returncode == 2
     assert "Deleted 3 instances" in hub.cli(*delete, "--patient-id", ann_id, "--force").stdout
 
-    assert [each["patient_id"] for each in ask(hub, "storage/doses", study=uid)] == [bob_id]
+    assert [each["patient_id"] for each in call_api(hub, "storage/doses", study=uid)] == [bob_id]
     assert lines(hub, uid, ann_id).keys() == {"corrected", "deleted"}
     assert "deleted" not in lines(hub, uid, bob_id) | lines(hub, uid, None)
     assert lines(hub, uid, bob_id)["corrected"]["remedies"][0]["question"]["id"] == rejection
-    press(hub, lines(hub, uid, bob_id)["corrected"], "Undo")
+    apply_remedy(hub, lines(hub, uid, bob_id)["corrected"], "Undo")
     assert held(hub, uid) == {bob_id: 4}
-    wait_until(lambda: len(trail(hub, study=uid, kinds=["study-deleted"])) == 2)
-    assert {r["patient_id"] for r in trail(hub, study=uid, kinds=["study-deleted"])} == {ann_id}
+    wait_until(lambda: len(audit_entries(hub, study=uid, kinds=["study-deleted"])) == 2)
+    assert {r["patient_id"] for r in audit_entries(hub, study=uid, kinds=["study-deleted"])} == {
+        ann_id
+    }
 
 
 def test_a_corrected_patient_keeps_their_films_and_loses_their_mpps_dose_on_deletion(embedded):
     uid, ann, bob = two_patients(embedded)
     for each in (ann[0], bob[0]):
-        creation = ordering.creation({"StudyInstanceUID": uid, "PatientID": each.PatientID})
-        dose = ordering.closing(ImageAndFluoroscopyAreaDoseProduct=100)
-        ordering.update(embedded, ordering.create(embedded, creation), dose)
-    wait_until(lambda: len(ask(embedded, "storage/doses", study=uid, with_steps=True)) == 2)
-    ask(embedded, "print/print", studies=[uid], patient_id=ann[0].PatientID, film_size="8INX10IN")
+        creation = workflow.mpps_start({"StudyInstanceUID": uid, "PatientID": each.PatientID})
+        dose = workflow.mpps_end(ImageAndFluoroscopyAreaDoseProduct=100)
+        workflow.n_set(embedded, workflow.n_create(embedded, creation), dose)
+    wait_until(lambda: len(call_api(embedded, "storage/doses", study=uid, with_steps=True)) == 2)
+    call_api(
+        embedded, "print/print", studies=[uid], patient_id=ann[0].PatientID, film_size="8INX10IN"
+    )
     values = {"PatientID": (new_id := unique_name())}
-    ask(embedded, "storage/correct-patient", patient_id=ann[0].PatientID, values=values)
+    call_api(embedded, "storage/correct-patient", patient_id=ann[0].PatientID, values=values)
 
     assert lines(embedded, uid, new_id).keys() >= {"printed", "corrected"}
     assert not lines(embedded, uid, bob[0].PatientID).keys() & {"printed", "corrected"}
-    ask(embedded, "storage/delete-study", study=uid, patient_id=new_id, force=True)
-    left = ask(embedded, "storage/doses", study=uid, with_steps=True)
+    call_api(embedded, "storage/delete-study", study=uid, patient_id=new_id, force=True)
+    left = call_api(embedded, "storage/doses", study=uid, with_steps=True)
     assert [each["patient_id"] for each in left] == [bob[0].PatientID]
 
 
@@ -138,7 +142,7 @@ def test_a_timelines_remedy_sends_only_its_own_patient(embedded, pacs):
     uid, ann, bob = two_patients(embedded)
 
     unrouted = wait_until(lambda: lines(embedded, uid, bob[0].PatientID).get("forwarded"))
-    press(embedded, unrouted, "Send to PACS")
+    apply_remedy(embedded, unrouted, "Send to PACS")
 
     wait_until(lambda: uids(bob) <= {*pacs.uids()})
     assert not uids(ann) & {*pacs.uids()}
@@ -161,9 +165,9 @@ def test_a_film_goes_only_to_the_patient_who_is_named(hub):
 
 @pytest.fixture(scope="module")
 def admin(embedded):
-    with chromium() as browser, Visitor(browser, f"{embedded.console.url}/") as visitor:
+    with chromium() as browser, ConsoleTab(browser, f"{embedded.console.url}/") as visitor:
         visitor.sign_in(TOKEN)
-        visitor.sees("Needs attention")
+        visitor.expect_text("Needs attention")
         yield visitor
 
 
@@ -172,26 +176,26 @@ def test_each_patient_has_a_page_whose_buttons_touch_nobody_else(admin, embedded
     uid, ann, bob = two_patients(embedded)
     admin.page.goto(f"{admin.url}#/viewer?study={uid}")
     admin.follow("Choose a patient")
-    admin.sees("2 patients have a study")
-    admin.look("shared-uid-choice")
+    admin.expect_text("2 patients have a study")
+    admin.screenshot("shared-uid-choice")
 
     admin.follow("First, Ann")
-    admin.sees("Another patient has the same study UID")
-    admin.look("shared-uid-exam")
+    admin.expect_text("Another patient has the same study UID")
+    admin.screenshot("shared-uid-exam")
     assert "Bob" not in admin.top.inner_text()
     admin.follow("View")
-    admin.sees("Instance 1 of 2")
+    admin.expect_text("Instance 1 of 2")
     admin.page.go_back()
     admin.press("Send")
-    admin.sees("Cancel")
+    admin.expect_text("Cancel")
     admin.press("Send")
-    admin.sees("Forwarded 2 instances")
+    admin.expect_text("Forwarded 2 instances")
     admin.press("Delete")
     admin.fill({"Reason": "A test", "Delete them even if no archive has committed them": True})
     admin.press("Delete")
-    admin.sees("Deleted 2 instances by hand")
+    admin.expect_text("Deleted 2 instances by hand")
 
-    admin.look("shared-uid-deleted")
+    admin.screenshot("shared-uid-deleted")
     assert "Bob" not in admin.top.inner_text()
     assert ann[0].PatientID in admin.top.get_by_role("link", name="Dose").get_attribute("href")
     assert {*pacs.uids()} & uids(ann + bob) == uids(ann)
@@ -202,7 +206,7 @@ def test_each_patient_has_a_page_whose_buttons_touch_nobody_else(admin, embedded
 def test_a_film_is_put_in_a_study_after_a_search_and_a_confirmation(admin, embedded):
     family = unique_name()
     right = instance(PatientName=f"{family}^Right", PatientBirthDate="19700203")
-    peers.keep(embedded, right, wrong := instance(PatientName=f"{family}^Wrong"))
+    peers.store_ok(embedded, right, wrong := instance(PatientName=f"{family}^Wrong"))
     with device(embedded) as own:
         own.print_one(FilmSizeID="8INX10IN")
     own.until("done")
@@ -210,22 +214,22 @@ def test_a_film_is_put_in_a_study_after_a_search_and_a_confirmation(admin, embed
     admin.press("Put in a study", admin.row(own.title))
     admin.fill({"Name, ID or accession number": family})
     admin.press("Search")
-    admin.sees(f"{family}, Wrong")
-    admin.look("film-search")
+    admin.expect_text(f"{family}, Wrong")
+    admin.screenshot("film-search")
 
     admin.press("Choose", admin.top.get_by_role("row").filter(has_text="Right"))
-    admin.sees("born 1970-02-03")
+    admin.expect_text("born 1970-02-03")
     admin.press("Film 1")
     admin.press("Close")
     admin.press("Store")
-    admin.look("film-confirmation")
+    admin.screenshot("film-confirmation")
     assert not own.prints()[0]["study"]
     admin.fill({"The film shows this patient's name": True})
     admin.press("Store")
 
-    admin.sees("The films will be stored in the study.")
-    admin.sees(f"{family}, Right · {right.PatientID}")
-    admin.look("film-assigned")
+    admin.expect_text("The films will be stored in the study.")
+    admin.expect_text(f"{family}, Right · {right.PatientID}")
+    admin.screenshot("film-assigned")
     own.until("done")
     assert held(embedded, right.StudyInstanceUID) == {right.PatientID: 2}
     assert held(embedded, wrong.StudyInstanceUID) == {wrong.PatientID: 1}

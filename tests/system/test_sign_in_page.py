@@ -8,9 +8,9 @@ import pytest
 from playwright.sync_api import expect
 
 from tests.support import peers
-from tests.support.auditing import trail
-from tests.support.browsing import Visitor, chromium
-from tests.support.calling import new_token
+from tests.support.audit_trail import audit_entries
+from tests.support.console_browser import ConsoleTab, chromium
+from tests.support.http_api import new_token
 from tests.support.hubs import EmbeddedHub
 from tests.support.identity_provider import Provider, connect
 from tests.support.instances import instance
@@ -35,7 +35,7 @@ def hub(tmp_path_factory, provider):
 
 @pytest.fixture
 def user(browser, hub, provider):
-    with Visitor(browser, hub.console.url) as visitor:
+    with ConsoleTab(browser, hub.console.url) as visitor:
         yield visitor
         visitor.faults[:] = [url for url in visitor.faults if provider.issuer not in str(url)]
 
@@ -54,23 +54,23 @@ def test_a_clinician_signs_in_views_an_exam_and_signs_out(hub, user):
     image = instance(PatientName="Ward^Wanda", side=64)
     peers.store(hub, image)
     user.page.goto(f"{user.url}/#/exams?text={image.PatientID}")
-    user.sees("Sign in to dimsehub")
-    user.look("sign-in")
+    user.expect_text("Sign in to dimsehub")
+    user.screenshot("sign-in")
 
     sign_in(user, "cleo")
 
     expect(menu(user)).to_have_text(["Exams"])
-    user.sees("cleo · clinician")
-    user.look("clinician-exams")
+    user.expect_text("cleo · clinician")
+    user.screenshot("clinician-exams")
     user.follow("Ward, Wanda")
-    user.sees("Series")
-    user.look("clinician-exam")
+    user.expect_text("Series")
+    user.screenshot("clinician-exam")
     expect(user.top.get_by_role("button")).to_have_count(0)
     user.follow("View")
     expect(user.page.get_by_role("img", name="The image")).to_be_visible()
     user.page.goto(f"{user.url}/#/peers")
-    user.sees("Your role may not use this page")
-    assert trail(hub, party="cleo", only_failed=True) == []
+    user.expect_text("Your role may not use this page")
+    assert audit_entries(hub, party="cleo", only_failed=True) == []
 
     user.press("Sign out", user.page)
     user.press("Sign out everywhere", user.page)
@@ -88,7 +88,7 @@ def test_a_clinician_chooses_between_two_patients_who_share_a_study_uid(hub, use
     user.page.goto(f"{user.url}/#/exam?study={study}")
     user.follow("Second, Sam")
 
-    user.sees("Another patient has the same study UID")
+    user.expect_text("Another patient has the same study UID")
     expect(user.top).not_to_contain_text("Fay")
 
 
@@ -97,8 +97,8 @@ def test_a_refused_person_switches_to_a_researchers_account_and_exports(hub, use
     peers.store(hub, image)
     user.page.goto(user.url)
     sign_in(user, "nora")
-    user.sees("Your account has no access to this hub")
-    user.look("sign-in-refused")
+    user.expect_text("Your account has no access to this hub")
+    user.screenshot("sign-in-refused")
 
     sign_in(user, "rita", "Use another account")
 
@@ -106,12 +106,12 @@ def test_a_refused_person_switches_to_a_researchers_account_and_exports(hub, use
     expect(user.page.get_by_role("searchbox")).to_have_count(0)
     user.press("New export")
     user.fill({"Study Instance UIDs": f"{image.StudyInstanceUID}\n"})
-    user.look("research-dialog")
+    user.screenshot("research-dialog")
     user.press("Export")
     _, content = user.download(lambda: user.follow("ZIP"))
     assert "DICOMDIR" in zipfile.ZipFile(io.BytesIO(content)).namelist()
-    user.look("research")
-    assert trail(hub, party="rita", only_failed=True) == []
+    user.screenshot("research")
+    assert audit_entries(hub, party="rita", only_failed=True) == []
 
 
 def test_a_link_on_another_site_leads_through_sign_in_to_its_target(hub, provider, user):

@@ -11,11 +11,11 @@ from lxml import etree
 from pydicom import dcmread, uid
 
 from tests.support import peers
-from tests.support.auditing import trail
+from tests.support.audit_trail import audit_entries
 from tests.support.dicomweb import Web, instance_path, study_path
 from tests.support.hubs import TOKEN
 from tests.support.instances import data_set_bytes, encoded, instance, pydicom_instances, study
-from tests.support.peers import Destination
+from tests.support.peers import StorageScp
 from tests.support.processes import small_disk, wait_until
 from tests.support.stow import CLOSING, MULTIPART, file_bytes, multipart, part, post, summary
 
@@ -251,7 +251,7 @@ def test_routes_header_rules_and_the_audit_trail_know_the_sender(embedded, embed
         "rules_in": [{"set": "InstitutionName", "to": "Outside"}],
     }
     images = {title: instance() for title in senders}
-    with Destination("BY_TOKEN") as a, Destination("BY_PEER") as b, Destination("BY_DEFAULT") as c:
+    with StorageScp("BY_TOKEN") as a, StorageScp("BY_PEER") as b, StorageScp("BY_DEFAULT") as c:
         known = a.as_peer() | b.as_peer() | c.as_peer() | {"PORTAL": portal}
         routes = [{"to": [title], "calling": [name]} for title, name in calling.items()]
         embedded.reconfigure({"peers": known, "routes": routes})
@@ -265,7 +265,7 @@ def test_routes_header_rules_and_the_audit_trail_know_the_sender(embedded, embed
     ]
     assert [b"Outside" in each.received[0].data for each in (a, b, c)] == [False, True, False]
     patient = images["BY_TOKEN"].PatientID
-    records = wait_until(lambda: trail(embedded, patient_id=patient, kinds=["received"]))
+    records = wait_until(lambda: audit_entries(embedded, patient_id=patient, kinds=["received"]))
     assert [each["by"] for each in records] == ["ai-results"]
 
 

@@ -15,9 +15,9 @@ from dimsehub.settings.tls import TlsSettings
 from dimsehub_emulator.plan import Scenario
 from dimsehub_emulator.profiles.loader import load_profile
 from dimsehub_emulator.tls import with_tls
-from tests.support import dcmtk, ordering, peers
+from tests.support import dcmtk, peers, workflow
 from tests.support.certificates import Certificate, openssl
-from tests.support.emulating import Run, together
+from tests.support.emulated_exams import EmulatedExam, run_together
 from tests.support.hubs import DIMSEHUB, TOKEN, dimsehub, environment, toml
 from tests.support.instances import instance
 from tests.support.processes import Process, free_port, is_listening, wait_until
@@ -30,11 +30,11 @@ DEVICES = {name: free_port() for name in ("artis", "luminos", "petsyngo")}
 def pki(tmp_path_factory):
     folder = tmp_path_factory.mktemp("pki")
     ca, stranger = Certificate(folder, "ca"), Certificate(folder, "stranger")
-    made = {name: ca.signs(name) for name in ("hub", "device")}
-    made["expired"], made["sha1"] = ca.signs("expired", days=-1), ca.signs("sha1", digest="sha1")
-    made["server"] = ca.signs("server", extendedKeyUsage="serverAuth")
-    made["elsewhere"] = ca.signs("elsewhere", subjectAltName="DNS:elsewhere.example")
-    made["forged"] = made["device"].signs("forged")
+    made = {name: ca.issue(name) for name in ("hub", "device")}
+    made["expired"], made["sha1"] = ca.issue("expired", days=-1), ca.issue("sha1", digest="sha1")
+    made["server"] = ca.issue("server", extendedKeyUsage="serverAuth")
+    made["elsewhere"] = ca.issue("elsewhere", subjectAltName="DNS:elsewhere.example")
+    made["forged"] = made["device"].issue("forged")
     made["forged"].pem.write_text(made["forged"].pem.read_text() + made["device"].pem.read_text())
     return SimpleNamespace(ca=ca, stranger=stranger, pinned=Certificate(folder, "pinned"), **made)
 
@@ -197,7 +197,7 @@ def test_a_command_verifies_the_server_and_explains_a_failure(
 
 def test_a_peer_is_restricted_to_its_addresses_and_services(embedded, tmp_path):
     (image := instance()).save_as(tmp_path / "one.dcm", enforce_file_format=True)
-    peers.keep(embedded, image)
+    peers.store_ok(embedded, image)
     keys = dcmtk.keys("STUDY", StudyInstanceUID=image.StudyInstanceUID)
 
     def can(title):
@@ -235,18 +235,18 @@ def test_the_hl7_port_requires_a_client_certificate(embedded, pki):
 
 def test_the_devices_that_have_tls_pass_with_it(embedded, pki, tmp_path):
     secure = SimpleNamespace(title="DIMSEHUB", host="127.0.0.1", port=TLS_PORT)
-    today, runs = {ordering.DATE: time.strftime("%Y%m%d"), ordering.STATION: "ROOM"}, []
+    today, runs = {workflow.DATE: time.strftime("%Y%m%d"), workflow.STATION: "ROOM"}, []
     for device, port in DEVICES.items():
-        order = ordering.order(Modality=load_profile(device).worklist.performs[0], **today)
-        ordering.place(embedded, order)
+        order = workflow.order(Modality=load_profile(device).worklist.performs[0], **today)
+        workflow.place_orders(embedded, order)
         own = {"AccessionNumber": order["AccessionNumber"]}  # Or LUMINOS may pick ARTIS's order.
-        run = Run(tmp_path, device, secure, port=port, patient=own, scenario=Scenario.TLS)
+        run = EmulatedExam(tmp_path, device, secure, port=port, patient=own, scenario=Scenario.TLS)
         runs.append(run)
         run.profile, run.plan = with_tls(
             run.profile, run.plan, TlsSettings(**pki.device.settings())
         )
 
-    together(runs)
+    run_together(runs)
 
     assert [run.findings for run in runs] == [{("tls-suites", "warning")}, set(), set()]
     assert [run.report.verdict for run in runs] == [

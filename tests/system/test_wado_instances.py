@@ -10,12 +10,12 @@ from pydicom import uid
 
 from dimsehub.dicom.uids import BIG_ENDIAN, DEFLATED, EXPLICIT, IMPLICIT
 from tests.support import peers
-from tests.support.auditing import trail, valid
-from tests.support.calling import ask, new_token, trouble
+from tests.support.audit_trail import audit_entries, parse_audit_message
 from tests.support.dicomweb import Web, instance_path, series_path, study_path
+from tests.support.http_api import call_api, new_token, wait_for_attention
 from tests.support.instances import encoded, instance, study
 from tests.support.processes import wait_until
-from tests.support.retrieving import (
+from tests.support.wado import (
     SLICER,
     WEASIS,
     content_of,
@@ -67,7 +67,7 @@ def uri_of(image, **parameters):
 def test_dicomweb_client_retrieves_each_level_as_it_was_stored(web):
     images = study(3, side=600)
     images.append(instance(**same_series(images[0]) | {"SeriesInstanceUID": "1.2.3"}))
-    peers.keep(web.hub, *images)
+    peers.store_ok(web.hub, *images)
     uids = images[1].StudyInstanceUID, images[1].SeriesInstanceUID, images[1].SOPInstanceUID
     assert web.client.retrieve_study(uids[0]) == images
     assert list(web.client.iter_series(*uids[:2])) == images[:3]
@@ -141,7 +141,7 @@ def test_an_instance_can_be_a_single_part_or_come_by_wado_uri(embedded_web, mixe
 
 
 def test_a_damaged_instance_is_left_out_and_the_body_stays_unfinished(web):
-    peers.keep(web.hub, *(images := study(3)))
+    peers.store_ok(web.hub, *(images := study(3)))
     damage(web.hub, images[1])
     received = []
     stream = web.client.iter_series(images[0].StudyInstanceUID, images[0].SeriesInstanceUID)
@@ -151,11 +151,11 @@ def test_a_damaged_instance_is_left_out_and_the_body_stays_unfinished(web):
     for resource in ("", "/frames/1", "/bulkdata/7FE00010", "/rendered", "/thumbnail"):
         response = web.get(instance_path(images[1]) + resource)
         assert (response.status_code, "checksum" in response.text) == (500, True)
-    trouble(web.hub, kind="damaged file", study=images[0].StudyInstanceUID)
+    wait_for_attention(web.hub, kind="damaged file", study=images[0].StudyInstanceUID)
 
 
 def test_a_long_damaged_instance_is_cut_off_before_its_end(embedded_web):
-    peers.keep(embedded_web.hub, image := instance(side=1200))
+    peers.store_ok(embedded_web.hub, image := instance(side=1200))
     damage(embedded_web.hub, image, -2_000_000)
     for accept in (WEASIS, "application/dicom"):
         with pytest.raises(httpx.RemoteProtocolError):
@@ -166,14 +166,16 @@ def test_a_long_damaged_instance_is_cut_off_before_its_end(embedded_web):
 
 def test_corrections_rejections_and_conflicts_apply_as_in_c_get(embedded_web):
     hub = embedded_web.hub
-    peers.keep(hub, *(images := study(3)))
+    peers.store_ok(hub, *(images := study(3)))
     first = images[0]
     assert embedded_web.get(f"{instance_path(images[1])}/frames/1").status_code == 200
-    peers.keep(hub, instance(SOPInstanceUID=first.SOPInstanceUID))  # another patient's
+    peers.store_ok(hub, instance(SOPInstanceUID=first.SOPInstanceUID))  # another patient's
     again = instance(SOPInstanceUID=images[2].SOPInstanceUID, **same_series(first))
-    peers.keep(hub, again)
-    ask(hub, "storage/reject", instances=[images[1].SOPInstanceUID])
-    ask(hub, "storage/correct-patient", patient_id=first.PatientID, values={"PatientName": "New"})
+    peers.store_ok(hub, again)
+    call_api(hub, "storage/reject", instances=[images[1].SOPInstanceUID])
+    call_api(
+        hub, "storage/correct-patient", patient_id=first.PatientID, values={"PatientName": "New"}
+    )
     found = instances_in(embedded_web.get(study_path(first)))
     _, by_c_get = peers.get(hub, StudyInstanceUID=first.StudyInstanceUID)
     assert [encoded(each) for each in found] == [each.data for each in by_c_get]
@@ -186,12 +188,12 @@ def test_corrections_rejections_and_conflicts_apply_as_in_c_get(embedded_web):
 
 
 def test_a_browser_may_reuse_a_response_until_the_instance_is_replaced(embedded_web):
-    peers.keep(embedded_web.hub, image := instance())
+    peers.store_ok(embedded_web.hub, image := instance())
     urls = [instance_path(image) + resource for resource in ("", "/frames/1", "/thumbnail")]
     known = {url: {"If-None-Match": embedded_web.get(url).headers["etag"]} for url in urls}
     assert {embedded_web.get(url, known[url]).status_code for url in urls} == {304}
     again = instance(SOPInstanceUID=image.SOPInstanceUID, **same_series(image))
-    peers.keep(embedded_web.hub, again)
+    peers.store_ok(embedded_web.hub, again)
     assert {embedded_web.get(url, known[url]).status_code for url in urls} == {200}
     (frame,) = parts_of(embedded_web.get(urls[1]))
     assert content_of(frame) == again.PixelData
@@ -200,7 +202,7 @@ def test_a_browser_may_reuse_a_response_until_the_instance_is_replaced(embedded_
 def test_two_patients_with_one_study_uid_are_never_mixed(embedded_web):
     one = instance()
     other = instance(StudyInstanceUID=one.StudyInstanceUID, PatientName="Other^Person")
-    peers.keep(embedded_web.hub, one, other)
+    peers.store_ok(embedded_web.hub, one, other)
     for resource in ("", "/rendered", "/thumbnail"):
         assert embedded_web.get(study_path(one) + resource).status_code == 409
     name, token = new_token(embedded_web.hub, "operate")
@@ -208,7 +210,7 @@ def test_two_patients_with_one_study_uid_are_never_mixed(embedded_web):
     assert instances_in(caller.get(study_path(one), PatientID=one.PatientID)) == [one]
     assert instances_in(caller.get(series_path(other))) == [other]
     patients = {one.PatientID, other.PatientID}
-    sent = lambda: trail(embedded_web.hub, party=name, kinds=["sent"])  # noqa: E731
+    sent = lambda: audit_entries(embedded_web.hub, party=name, kinds=["sent"])  # noqa: E731
     wait_until(lambda: {each["patient_id"] for each in sent()} == patients)
 
 
@@ -225,18 +227,18 @@ def test_each_role_gets_only_its_resources(embedded_web, mixed):
 
 
 def test_the_audit_trail_names_the_person_and_the_patient(web):
-    peers.keep(web.hub, *(images := study(2)))
+    peers.store_ok(web.hub, *(images := study(2)))
     name, token = new_token(web.hub, "operate")
     caller = Web(web.hub, token)
     for path in (study_path(images[0]), *(f"{instance_path(each)}/frames/1" for each in images)):
         assert caller.get(path).status_code == 200
 
     def entries():
-        found = trail(web.hub, party=name, patient_id=images[0].PatientID)
+        found = audit_entries(web.hub, party=name, patient_id=images[0].PatientID)
         return len(found) >= 3 and found
 
     by_kind = {each["kind"]: each for each in wait_until(entries)}
     assert by_kind.keys() == {"begin-transfer", "sent", "viewed"}
     assert {each["by"] for each in by_kind.values()} == {name}
-    counts = valid(by_kind["sent"]["message"]).xpath("//SOPClass/@NumberOfInstances")
+    counts = parse_audit_message(by_kind["sent"]["message"]).xpath("//SOPClass/@NumberOfInstances")
     assert counts == ["2"]

@@ -13,12 +13,20 @@ from pydicom.pixels import pack_bits
 
 from dimsehub.dicom.uids import BIG_ENDIAN, DEFLATED, EXPLICIT, IMPLICIT
 from tests.support import dcmtk, peers
-from tests.support.code_streams import BARS, RAMP, as_422, by_pillow, compressed, described, native
+from tests.support.code_streams import (
+    BARS,
+    RAMP,
+    as_422,
+    compressed,
+    encode_with_pillow,
+    native,
+    pixel_attributes,
+)
 from tests.support.dicomweb import instance_path, series_path, study_path
-from tests.support.instances import PYDICOM_FILES, dataset, instance, write, write_long_run
-from tests.support.presenting import NO_PIXELS, state_of
+from tests.support.instances import PYDICOM_FILES, dataset, instance, write, write_large_multiframe
+from tests.support.presentation_states import NO_PIXELS, presentation_state_for
 from tests.support.processes import wait_until
-from tests.support.retrieving import (
+from tests.support.wado import (
     OHIF_FRAMES,
     OHIF_FRAMES_QUOTED,
     content_of,
@@ -150,7 +158,7 @@ def test_damage_that_occurs_after_a_file_was_verified_fails_only_the_damaged_fra
 
 
 def test_a_very_large_file_is_verified_in_the_background(web, tmp_path):
-    file, _ = write_long_run(tmp_path, 130 << 20)
+    file, _ = write_large_multiframe(tmp_path, 130 << 20)
     image = pydicom.dcmread(file, stop_before_pixels=True)
     dcmtk.run("storescu", *dcmtk.to(web.hub), file)
     assert web.request("HEAD", instance_path(image)).status_code == 200
@@ -160,10 +168,10 @@ def test_a_very_large_file_is_verified_in_the_background(web, tmp_path):
 
 def test_bulk_data_is_found_at_any_depth_and_in_ranges(web, store):
     data = noise(100_000, dtype="u1").tobytes()
-    image = compressed(uid.JPEGBaseline8Bit, [by_pillow(RAMP)], RAMP)
+    image = compressed(uid.JPEGBaseline8Bit, [encode_with_pillow(RAMP)], RAMP)
     image.ContentSequence = [dataset(), dataset(ContentSequence=[{"ICCProfile": data}])]
     icon = jpeg_ls([RAMP])
-    image.IconImageSequence = [dataset(**described(RAMP))]
+    image.IconImageSequence = [dataset(**pixel_attributes(RAMP))]
     image.IconImageSequence[0]["PixelData"] = icon["PixelData"]
     root = f"{web.url}{store(image)}/bulkdata"
     url = f"{root}/0040A730/1/0040A730/0/00282000"
@@ -268,7 +276,7 @@ def test_annotations_are_drawn_along_the_edges(web, store):
 def test_several_frames_are_rendered_as_parts_or_as_an_animation(web, store):
     frames = np.stack([np.full((8, 8), value, "u1") for value in (0, 100, 200)])
     image = run_of(frames, WindowCenter=128, WindowWidth=256, FrameTime=50)
-    path = store(image, state_of(image))
+    path = store(image, presentation_state_for(image))
 
     def values(response, status=200):
         pictures = (Image.open(io.BytesIO(each)) for each in contents(response, status))
@@ -296,7 +304,7 @@ def test_several_frames_are_rendered_as_parts_or_as_an_animation(web, store):
 
 def test_a_presentation_state_is_applied_to_its_image(web, store):
     image, other = native(RAMP), native(RAMP)
-    state = state_of(image, PresentationLUTShape="INVERSE")
+    state = presentation_state_for(image, PresentationLUTShape="INVERSE")
     other.update(same_series(image))
     path = store(state, image, other)
     by_uri = f"contentType=image/png&presentationUID={state.SOPInstanceUID}"
@@ -308,7 +316,7 @@ def test_a_presentation_state_is_applied_to_its_image(web, store):
 def test_a_report_is_rendered_as_text_that_stays_text(web):
     report = pydicom.dcmread(PYDICOM_FILES / "test-SR.dcm")
     report.PatientName = "<script>"
-    peers.keep(web.hub, report)
+    peers.store_ok(web.hub, report)
     page = web.get(f"{instance_path(report)}/rendered")
     assert page.headers["content-type"] == "text/html; charset=utf-8"
     assert "sandbox" in page.headers["content-security-policy"]

@@ -105,7 +105,7 @@ def test_get_saves_only_whole_files_of_the_patient_who_was_named(tmp_path):
 
 def test_a_certificate_is_checked_before_the_token_is_sent(tmp_path):
     authority, stranger = Certificate(tmp_path, "ca"), Certificate(tmp_path, "stranger")
-    server = authority.signs("pacs", subjectAltName="DNS:pacs")
+    server = authority.issue("pacs", subjectAltName="DNS:pacs")
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     context.load_cert_chain(server.pem, server.key)
     cases = [

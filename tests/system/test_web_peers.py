@@ -10,9 +10,9 @@ import pytest
 from pydicom import dcmread, uid
 
 from tests.support import peers
-from tests.support.auditing import trail
-from tests.support.browsing import Visitor, chromium
-from tests.support.committing import jobs, states
+from tests.support.audit_trail import audit_entries
+from tests.support.commitment_peers import delivery_states, jobs
+from tests.support.console_browser import ConsoleTab, chromium
 from tests.support.hubs import TOKEN
 from tests.support.instances import encoded, instance, study
 from tests.support.processes import wait_until
@@ -82,7 +82,7 @@ def test_a_route_sends_to_orthanc_with_the_rules_of_the_peer(hub, orthanc):
     images[0].file_meta.TransferSyntaxUID = uid.ImplicitVRLittleEndian
     images[1].Rows, images[1].Columns, images[1].PixelData = 1024, 1024, bytes(2 << 20)
 
-    peers.keep(hub, *images)
+    peers.store_ok(hub, *images)
 
     wait_until(lambda: deliveries(hub, images[0], title) == [("sent", "")] * 6)
     for image in images:
@@ -117,14 +117,14 @@ def test_a_peer_gets_de_identified_copies_in_its_transfer_syntax_and_this_is_aud
     image = instance(PatientName="Secret^Name")
     settings = {"deidentify": "basic", "transfer_syntaxes": ["JPEGLSLossless"]}
     with routed_peer(embedded, **settings) as peer:
-        peers.keep(embedded, image)
-        wait_until(lambda: states(embedded, image) == {peer.title: "sent"})
+        peers.store_ok(embedded, image)
+        wait_until(lambda: delivery_states(embedded, image) == {peer.title: "sent"})
 
     (request,) = peer.requests
     assert b"Secret" not in request.body and image.SOPInstanceUID.encode() not in request.body
     assert request.image.file_meta.TransferSyntaxUID == uid.JPEGLSLossless
     assert (request.image.pixel_array == image.pixel_array).all()
-    sent = wait_until(lambda: trail(embedded, patient_id=image.PatientID, kinds=["sent"]))
+    sent = wait_until(lambda: audit_entries(embedded, patient_id=image.PatientID, kinds=["sent"]))
     assert [each["peer"] for each in sent] == [peer.title]
     assert embedded.storage.metric("dimsehub_outgoing_requests_total", operation="STOW-RS")
 
@@ -146,7 +146,7 @@ def test_the_custody_records_say_what_each_response_said(embedded):
         return answers[request.image.InstanceNumber - 1](request.image)
 
     with routed_peer(embedded, answer) as peer:
-        peers.keep(embedded, *images)
+        peers.store_ok(embedded, *images)
         expected = ["sent"] * 2 + ["failed"] * 4 + ["queued"] * 2
         wait_until(lambda: [s for s, _ in deliveries(embedded, images[0], peer.title)] == expected)
         reasons = [reason for _, reason in deliveries(embedded, images[0], peer.title)]
@@ -162,7 +162,7 @@ def test_the_custody_records_say_what_each_response_said(embedded):
 def test_an_outage_keeps_the_instances_queued_and_names_its_cause(embedded):
     peer, image = WebPeer(), instance()
     title = add_peer(embedded, peer.url, routed=True, token=SECRET)
-    peers.keep(embedded, image)
+    peers.store_ok(embedded, image)
     job_with(embedded, title, "Connection refused", "queued")
     outages = {
         "HTTP 503": lambda _: (503, b""),
@@ -176,9 +176,9 @@ def test_an_outage_keeps_the_instances_queued_and_names_its_cause(embedded):
     with peer:
         for reason, peer.answer in outages.items():
             job_with(embedded, title, reason, "queued")
-            assert states(embedded, image) == {title: "queued"}
+            assert delivery_states(embedded, image) == {title: "queued"}
         peer.answer = stored
-        wait_until(lambda: states(embedded, image) == {title: "sent"})
+        wait_until(lambda: delivery_states(embedded, image) == {title: "sent"})
 
     assert {each.path for each in peer.requests} == {"/web/studies"}
     assert {each.headers["Authorization"] for each in peer.requests} == {f"Bearer {SECRET}"}
@@ -197,8 +197,8 @@ def test_a_refused_transfer_syntax_is_followed_by_explicit_vr_little_endian(embe
         return stored(request)
 
     with routed_peer(embedded, answer) as peer:
-        peers.keep(embedded, image)
-        wait_until(lambda: states(embedded, image) == {peer.title: "sent"})
+        peers.store_ok(embedded, image)
+        wait_until(lambda: delivery_states(embedded, image) == {peer.title: "sent"})
 
     syntaxes = [each.file_meta.TransferSyntaxUID for each in peer.images()]
     assert syntaxes == [uid.RLELossless, uid.ExplicitVRLittleEndian]
@@ -209,7 +209,7 @@ def test_a_damaged_file_never_reaches_the_peer_in_full(embedded):
     image = instance(side=1200)
     with WebPeer() as peer:
         title = add_peer(embedded, peer.url)
-        peers.keep(embedded, image)
+        peers.store_ok(embedded, image)
         assert peers.find(embedded, PatientID=image.PatientID)
         path = embedded.blob_files()[-1]
         path.write_bytes(path.read_bytes()[:-4] + b"flip")
@@ -233,8 +233,8 @@ def test_an_oauth_token_is_shared_by_jobs_and_renewed_when_it_is_refused(embedde
         oauth["client_secret_file"] = str(secret_file)
         title = add_peer(embedded, peer.url, routed=True, oauth=oauth)
         for valid in ("Bearer token-1", "Bearer token-1", "Bearer token-2"):  # noqa: B007
-            peers.keep(embedded, image := instance(side=1200))
-            wait_until(lambda: states(embedded, image) == {title: "sent"})
+            peers.store_ok(embedded, image := instance(side=1200))
+            wait_until(lambda: delivery_states(embedded, image) == {title: "sent"})
             assert peer.images()[-1].PixelData == image.PixelData
 
     assert len(issued) == 2
@@ -265,15 +265,17 @@ def test_an_incomplete_or_foreign_retrieve_is_never_done(embedded):
 
     assert len(peers.get(embedded, StudyInstanceUID=first.StudyInstanceUID)[1]) == 2
     assert not peers.find(embedded, PatientID=foreign.PatientID)
-    received = wait_until(lambda: trail(embedded, patient_id=first.PatientID, kinds=["received"]))
+    received = wait_until(
+        lambda: audit_entries(embedded, patient_id=first.PatientID, kinds=["received"])
+    )
     assert {each["by"] for each in received} == {title}
 
 
 def test_what_needs_dimse_is_refused(embedded):
     image = instance()
     with routed_peer(embedded) as peer:
-        peers.keep(embedded, image)
-        wait_until(lambda: states(embedded, image) == {peer.title: "sent"})
+        peers.store_ok(embedded, image)
+        wait_until(lambda: delivery_states(embedded, image) == {peer.title: "sent"})
 
         ((status, _),) = peers.move(embedded, peer.title, StudyInstanceUID=image.StudyInstanceUID)
         printed = embedded.cli("print", "--study", image.StudyInstanceUID, "--to", peer.title)
@@ -308,7 +310,7 @@ def test_the_api_never_returns_a_secret_or_sends_it_to_another_url(embedded, tmp
 def test_an_operator_adds_tests_and_searches_orthanc_in_the_console(embedded, orthanc):
     image = instance(PatientName="Remote^Rita")
     http.post(f"{orthanc.url}/instances", content=file_bytes(image)).raise_for_status()
-    with chromium() as browser, Visitor(browser, embedded.console.url) as visitor:
+    with chromium() as browser, ConsoleTab(browser, embedded.console.url) as visitor:
         visitor.sign_in(TOKEN)
         visitor.open("Peers")
         visitor.press("Add a peer")
@@ -316,7 +318,7 @@ def test_an_operator_adds_tests_and_searches_orthanc_in_the_console(embedded, or
         visitor.fill({"AE title": "CLOUD", "URL": orthanc.dicomweb_url, "Token": SECRET})
         visitor.press("Save")
         visitor.press("Test", visitor.row("CLOUD"))
-        visitor.sees("CLOUD responded to a QIDO-RS search")
+        visitor.expect_text("CLOUD responded to a QIDO-RS search")
         assert SECRET not in visitor.page.content()
         visitor.page.goto(f"{embedded.console.url}/#/remote?peer=CLOUD&name=Remote")
         visitor.press("Retrieve", visitor.row("Rita"))

@@ -10,23 +10,30 @@ import pytest
 from pynetdicom.dimse_messages import C_FIND_RQ
 from pynetdicom.dimse_primitives import C_FIND
 
-from tests.support import dcmtk, ordering, worklist_hub
+from tests.support import dcmtk, workflow, worklist_hub
 from tests.support.instances import dataset, encoded
-from tests.support.ordering import (
+from tests.support.peers import (
+    BIG_ENDIAN,
+    EXPLICIT,
+    IMPLICIT,
+    RawAssociation,
+    associated,
+    extended_negotiation,
+)
+from tests.support.processes import wait_until
+from tests.support.workflow import (
     DATE,
     STATION,
     STEP_ID,
-    STEPS,
+    STEP_SEQUENCE,
     TIME,
     WORKLIST,
-    number,
     order,
-    place,
-    states,
+    order_states,
+    place_orders,
+    unique_number,
     worklist,
 )
-from tests.support.peers import BIG_ENDIAN, EXPLICIT, IMPLICIT, Wire, associated, extended
-from tests.support.processes import wait_until
 
 # These fixtures are shared with related test modules.
 more_services = worklist_hub.more_services
@@ -38,8 +45,8 @@ def accessions(found):
 
 
 def test_findscu_gets_a_stations_worklist_in_time_order_in_every_syntax(hub):
-    station = number()
-    late, early, *_ = place(
+    station = unique_number()
+    late, early, *_ = place_orders(
         hub,
         order(**{STATION: station, TIME: "1400"}),
         order(**{STATION: f"OTHER\\{station}", TIME: "0900"}),
@@ -47,7 +54,12 @@ def test_findscu_gets_a_stations_worklist_in_time_order_in_every_syntax(hub):
         order(**{STATION: f"{station}X"}),
         order(),
     )
-    keys = ["-k", f"{STEPS}[0].{STATION}={station}", "-k", f"{STEPS}[0].{DATE}=20260102"]
+    keys = [
+        "-k",
+        f"{STEP_SEQUENCE}[0].{STATION}={station}",
+        "-k",
+        f"{STEP_SEQUENCE}[0].{DATE}=20260102",
+    ]
 
     for syntax in ("-xi", "-xe", "-xb"):
         with tempfile.TemporaryDirectory() as out:
@@ -72,9 +84,9 @@ def test_findscu_gets_a_stations_worklist_in_time_order_in_every_syntax(hub):
     ],
 )
 def test_a_date_range_and_a_time_range_are_one_period(hub, dates, times, expected):
-    patient = number()
+    patient = unique_number()
     starts = {"A": "2 0900", "B": "2 2200", "C": "3 0300", "D": "3 1200"}
-    place(
+    place_orders(
         hub,
         *(
             order(
@@ -90,7 +102,7 @@ def test_a_date_range_and_a_time_range_are_one_period(hub, dates, times, expecte
 
 
 def test_an_empty_stored_key_matches_no_value_but_a_required_one_comes_back_filled(hub):
-    (placed,) = place(hub, order(AccessionNumber=None))
+    (placed,) = place_orders(hub, order(AccessionNumber=None))
     own = {"PatientID": placed["PatientID"]}
     required = {"StudyInstanceUID": "", "RequestedProcedureID": "", "PatientName": ""}
     of_step = dict.fromkeys((STATION, DATE, TIME, STEP_ID, "ScheduledProcedureStepDescription"), "")
@@ -99,12 +111,12 @@ def test_an_empty_stored_key_matches_no_value_but_a_required_one_comes_back_fill
     assert worklist(hub, AccessionNumber="A*", **own) == []
     (item,) = worklist(hub, of_step | {STATION: "*"}, AccessionNumber="*", **own, **required)
     assert all(item[keyword].value for keyword in required)
-    assert all(item[STEPS][0][keyword].value for keyword in of_step)
+    assert all(item[STEP_SEQUENCE][0][keyword].value for keyword in of_step)
 
 
 @pytest.mark.parametrize("syntax", [IMPLICIT, EXPLICIT, BIG_ENDIAN])
 def test_every_requested_key_is_returned_and_no_other(hub, syntax):
-    (placed,) = place(hub, order(PregnancyStatus="3", CodeValue="X1", CodeMeaning="Hip"))
+    (placed,) = place_orders(hub, order(PregnancyStatus="3", CodeValue="X1", CodeMeaning="Hip"))
     query = dataset(
         PatientID=placed["PatientID"],
         PregnancyStatus=3,
@@ -112,37 +124,42 @@ def test_every_requested_key_is_returned_and_no_other(hub, syntax):
         Rows=None,
         ReferencedStudySequence=[{"ReferencedSOPInstanceUID": ""}],
         RequestedProcedureCodeSequence=[],
-        **{STEPS: [{"Modality": ""}]},
+        **{STEP_SEQUENCE: [{"Modality": ""}]},
     )
-    for each in (query, query[STEPS][0]):
+    for each in (query, query[STEP_SEQUENCE][0]):
         each.private_block(0x0019, "A VENDOR", create=True).add_new(1, "LO", "")
 
-    (status, item), _ = ordering.ask(hub, query, syntax)
+    (status, item), _ = workflow.find_responses(hub, query, syntax)
 
     assert (status.Status, item.PregnancyStatus) == (0xFF00, 3)
-    assert item.keys() == query.keys() and item[STEPS][0].keys() == query[STEPS][0].keys()
+    assert (
+        item.keys() == query.keys()
+        and item[STEP_SEQUENCE][0].keys() == query[STEP_SEQUENCE][0].keys()
+    )
     assert item[0x00190010].value == "A VENDOR" and item.ReferencedStudySequence == []
     assert item.RequestedProcedureCodeSequence[0].CodeMeaning == "Hip"
 
 
 def test_fuzzy_names_are_negotiated_and_the_reserved_bytes_are_one(hub):
-    (placed,) = place(hub, order(PatientName="Schmyt^Jürgen"))
+    (placed,) = place_orders(hub, order(PatientName="Schmyt^Jürgen"))
     keys = {"PatientID": placed["PatientID"], "PatientName": "Jurgen^Schmit"}
 
-    with associated(hub, [WORKLIST], ext_neg=[extended(WORKLIST, 1, 1, 1, 1)]) as association:
+    with associated(
+        hub, [WORKLIST], ext_neg=[extended_negotiation(WORKLIST, 1, 1, 1, 1)]
+    ) as association:
         assert association.acceptor.sop_class_extended[WORKLIST] == bytes([1, 1, 1, 0])
     assert len(worklist(hub, flags=(1, 1, 1), **keys)) == 1
     assert worklist(hub, flags=(1, 1, 0), **keys) == []
 
 
 def test_a_cancel_ends_the_worklist_and_an_invalid_date_is_named_in_the_error(hub):
-    patient = number()
-    place(hub, *(order(PatientID=patient) for _ in range(300)))
+    patient = unique_number()
+    place_orders(hub, *(order(PatientID=patient) for _ in range(300)))
     request = C_FIND()
     request.MessageID, request.Priority, request.AffectedSOPClassUID = 5, 0, WORKLIST
     request.Identifier = BytesIO(encoded(dataset(PatientID=patient), EXPLICIT))
 
-    with Wire(hub, [(WORKLIST, [EXPLICIT])]) as wire:
+    with RawAssociation(hub, [(WORKLIST, [EXPLICIT])]) as wire:
         wire.send(*wire.pdus(C_FIND_RQ(), request), *wire.cancel_pdus(5))
         statuses = [wire.message().command_set.Status]
         while statuses[-1] == 0xFF00:
@@ -152,7 +169,7 @@ def test_a_cancel_ends_the_worklist_and_an_invalid_date_is_named_in_the_error(hu
 
     assert statuses[-1] == 0xFE00 and len(statuses) < 300
     assert len(worklist(hub, PatientID=patient)) == 300
-    ((final, _),) = ordering.ask(hub, dataset(**{STEPS: [{DATE: "2026"}]}))
+    ((final, _),) = workflow.find_responses(hub, dataset(**{STEP_SEQUENCE: [{DATE: "2026"}]}))
     assert final.Status == 0xA900 and DATE in final.ErrorComment
 
 
@@ -172,7 +189,7 @@ def test_a_cancel_ends_the_worklist_and_an_invalid_date_is_named_in_the_error(hu
 def test_a_name_is_sent_in_a_character_set_that_the_device_reads(
     hub, name, calling, asked_in, sent_in, sent
 ):
-    (placed,) = place(hub, order(PatientName=name))
+    (placed,) = place_orders(hub, order(PatientName=name))
     keys = {"SpecificCharacterSet": asked_in} if asked_in else {}
 
     (item,) = worklist(hub, calling=calling, PatientID=placed["PatientID"], PatientName="", **keys)
@@ -183,7 +200,7 @@ def test_a_name_is_sent_in_a_character_set_that_the_device_reads(
 
 
 def test_an_id_is_never_transliterated(hub):
-    (placed,) = place(hub, order(PatientID=f"Ж{number()}"))
+    (placed,) = place_orders(hub, order(PatientID=f"Ж{unique_number()}"))
 
     (item,) = worklist(
         hub, calling="LATIN", AccessionNumber=placed["AccessionNumber"], PatientID=""
@@ -193,9 +210,9 @@ def test_an_id_is_never_transliterated(hub):
 
 
 def test_a_peers_worklist_filter_and_limit_are_applied(hub):
-    patient = number()
+    patient = unique_number()
     orders = [order(PatientID=patient, Modality="MG", **{TIME: f"1{n}00"}) for n in range(3)]
-    place(hub, order(PatientID=patient, **{TIME: "0800"}), *orders)
+    place_orders(hub, order(PatientID=patient, **{TIME: "0800"}), *orders)
 
     found = worklist(hub, calling="CHOOSY", PatientID=patient, AccessionNumber="")
 
@@ -205,7 +222,7 @@ def test_a_peers_worklist_filter_and_limit_are_applied(hub):
 
 
 def test_rules_give_a_station_to_an_order_that_has_none(hub):
-    placed = place(
+    placed = place_orders(
         hub,
         order(Modality=None, CodeValue="PETCT1"),
         order(Modality="CR", CurrentPatientLocation="ICU^4^B"),
@@ -219,7 +236,7 @@ def test_rules_give_a_station_to_an_order_that_has_none(hub):
 
 
 def test_the_commands_add_import_list_and_cancel(hub, tmp_path):
-    patient, (a, b, c) = number(), (number() for _ in "abc")
+    patient, (a, b, c) = unique_number(), (unique_number() for _ in "abc")
     table = tmp_path / "orders.csv"
     rows = [
         f"{patient};Müller^Jörg;{n};ct;{day}" for n, day in ((a, "2026-04-05"), (b, "03/04/2026"))
@@ -229,7 +246,7 @@ def test_the_commands_add_import_list_and_cancel(hub, tmp_path):
     )
 
     refused = hub.cli("orders", "import", table)
-    assert refused.returncode == 2 and states(hub, PatientID=patient) == []
+    assert refused.returncode == 2 and order_states(hub, PatientID=patient) == []
     assert f"row 3, column {DATE}" in refused.stderr and "--date-order dmy" in refused.stderr
 
     (again := tmp_path / "again.json").write_text(
@@ -255,7 +272,7 @@ def test_the_commands_add_import_list_and_cancel(hub, tmp_path):
 
 
 def test_a_polled_worklist_follows_its_scp_and_survives_its_outage(hub, tmp_path):
-    provider, patient = ordering.Wlmscpfs(tmp_path / "OLDRIS"), number()
+    provider, patient = workflow.Wlmscpfs(tmp_path / "OLDRIS"), unique_number()
     rich = {
         "PatientName": "Иванов^Иван",
         "SpecificCharacterSet": "ISO_IR 144",
@@ -263,7 +280,7 @@ def test_a_polled_worklist_follows_its_scp_and_survives_its_outage(hub, tmp_path
     }
     orders = {"a": order(PatientID=patient, **rich), "b": order(PatientID=patient)}
     for name, each in orders.items():
-        ordering.write_worklist_file(provider.folder / f"{name}.wl", each)
+        workflow.write_worklist_file(provider.folder / f"{name}.wl", each)
 
     def polled():
         (found,) = hub.worklist.call("worklist/upstream")
@@ -274,17 +291,19 @@ def test_a_polled_worklist_follows_its_scp_and_survives_its_outage(hub, tmp_path
         entry = {"peer": "OLDRIS", "interval": 0.2, "character_set": "ISO_IR 144"}
         address = {"host": provider.host, "port": provider.port}
         hub.reconfigure({"peers": {"OLDRIS": address}, "worklist": {"upstream": [entry]}})
-        wait_until(lambda: states(hub, PatientID=patient) == ["scheduled"] * 2)
+        wait_until(lambda: order_states(hub, PatientID=patient) == ["scheduled"] * 2)
         (provider.folder / "b.wl").rename(tmp_path / "b.wl")
-        wait_until(lambda: states(hub, PatientID=patient) == ["scheduled", "withdrawn"])
+        wait_until(lambda: order_states(hub, PatientID=patient) == ["scheduled", "withdrawn"])
 
     wait_until(lambda: "Cannot reach" in polled()["reason"])
     (item,) = worklist(hub, PatientID=patient, PatientName="", Allergies="")
     assert (item.PatientName, item.Allergies) == ("Иванов^Иван", "Iodine")
 
     (tmp_path / "b.wl").rename(provider.folder / "b.wl")
-    ordering.update(hub, ordering.create(hub, ordering.creation(orders["a"])), ordering.closing())
+    workflow.n_set(
+        hub, workflow.n_create(hub, workflow.mpps_start(orders["a"])), workflow.mpps_end()
+    )
     with provider:
-        wait_until(lambda: states(hub, PatientID=patient) == ["completed", "scheduled"])
+        wait_until(lambda: order_states(hub, PatientID=patient) == ["completed", "scheduled"])
         assert polled()["orders"] == 2
     hub.reconfigure({"worklist": {"upstream": []}})

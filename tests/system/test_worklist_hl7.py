@@ -5,10 +5,19 @@ import struct
 
 import pytest
 
-from tests.support import ordering, worklist_hub
+from tests.support import workflow, worklist_hub
 from tests.support.instances import dataset
-from tests.support.ordering import STEPS, TIME, accepted, number, orm, send_hl7, states, worklist
 from tests.support.processes import wait_until
+from tests.support.workflow import (
+    STEP_SEQUENCE,
+    TIME,
+    order_states,
+    orm,
+    send_accepted_hl7,
+    send_hl7,
+    unique_number,
+    worklist,
+)
 
 # These fixtures are shared with related test modules.
 more_services = worklist_hub.more_services
@@ -16,13 +25,13 @@ hub_settings = worklist_hub.hub_settings
 
 
 def test_an_hl7_order_is_placed_once_changed_and_cancelled(hub):
-    placer = number()
+    placer = unique_number()
     new = orm(placer, name="Müller^Jörg", charset="8859/1")
 
     def listed():
         keys = {"AccessionNumber": f"A{placer}", "PatientName": "", "StudyInstanceUID": ""}
         return [
-            (i.PatientName, i[STEPS][0][TIME].value, i.StudyInstanceUID)
+            (i.PatientName, i[STEP_SEQUENCE][0][TIME].value, i.StudyInstanceUID)
             for i in worklist(hub, {TIME: ""}, **keys)
         ]
 
@@ -31,14 +40,14 @@ def test_an_hl7_order_is_placed_once_changed_and_cancelled(hub):
     ((name, time, study),) = listed()
     assert (name, time) == ("Müller^Jörg", "101500")
 
-    accepted(hub, orm(placer, name="Müller^Jörg"))  # under a new control ID
-    accepted(hub, orm(placer, "XO", name="Möller^Jörg", start="202601021130"))
-    accepted(hub, new, "latin_1")  # a late resend must not undo the change
+    send_accepted_hl7(hub, orm(placer, name="Müller^Jörg"))  # under a new control ID
+    send_accepted_hl7(hub, orm(placer, "XO", name="Möller^Jörg", start="202601021130"))
+    send_accepted_hl7(hub, new, "latin_1")  # a late resend must not undo the change
     assert listed() == [("Möller^Jörg", "113000", study)]
 
-    accepted(hub, ordering.message(f"ORC|CA|{placer}"))
-    accepted(hub, new, "latin_1")
-    assert listed() == [] and states(hub, AccessionNumber=f"A{placer}") == ["cancelled"]
+    send_accepted_hl7(hub, workflow.message(f"ORC|CA|{placer}"))
+    send_accepted_hl7(hub, new, "latin_1")
+    assert listed() == [] and order_states(hub, AccessionNumber=f"A{placer}") == ["cancelled"]
 
 
 @pytest.mark.parametrize(
@@ -60,40 +69,40 @@ def test_an_hl7_order_is_placed_once_changed_and_cancelled(hub):
 def test_an_invalid_message_is_refused_with_its_reason_and_the_connection_continues(
     hub, text, code, cause
 ):
-    with ordering.hl7_connection(hub) as connection:
+    with workflow.hl7_connection(hub) as connection:
         connection.sendall(b"\x0b" + text.encode() + b"\x1c\r\n")
-        refusal = ordering.read_block(connection).decode("latin_1")
-        connection.sendall(b"\x0b" + orm(number()).encode() + b"\x1c\r")
-        after = ordering.read_block(connection)
+        refusal = workflow.read_mllp_block(connection).decode("latin_1")
+        connection.sendall(b"\x0b" + orm(unique_number()).encode() + b"\x1c\r")
+        after = workflow.read_mllp_block(connection)
 
     assert f"\rMSA|{code}|" in refusal and "\rERR|" in refusal and cause in refusal
-    assert b"\rMSA|AA|" in after and states(hub, AccessionNumber="A1") == []
+    assert b"\rMSA|AA|" in after and order_states(hub, AccessionNumber="A1") == []
     assert "12345678901234567" not in hub.log and "Müller" not in hub.log
 
 
 def test_an_order_is_accepted_only_when_it_will_survive_a_kill(hub, mode, request):
-    text = orm(placer := number())
+    text = orm(placer := unique_number())
     if mode == "cluster":
         with request.getfixturevalue("postgres").down():
             assert send_hl7(hub, text).msa.msa_1.value == "AR"
-            assert ordering.ask(hub, dataset(PatientID=""))[-1][0].Status == 0xA700
+            assert workflow.find_responses(hub, dataset(PatientID=""))[-1][0].Status == 0xA700
 
-    accepted(hub, text)
+    send_accepted_hl7(hub, text)
     with hub.worklist.down():
         pass
-    assert states(hub, AccessionNumber=f"A{placer}") == ["scheduled"]
+    assert order_states(hub, AccessionNumber=f"A{placer}") == ["scheduled"]
 
 
 def test_a_sender_that_resets_before_its_acknowledgement_causes_no_error_in_the_hub(hub):
     logged = len(hub.worklist.log)
     for _ in range(20):  # a task's failure is logged only when the task is collected
-        placers = number(), number()
-        with ordering.hl7_connection(hub) as connection:
+        placers = unique_number(), unique_number()
+        with workflow.hl7_connection(hub) as connection:
             connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
             connection.sendall(b"".join(b"\x0b%b\x1c\r" % orm(n).encode() for n in placers))
             assert connection.recv(1)  # The hub is now handling the second.
 
-    wait_until(lambda: states(hub, AccessionNumber=f"A{placers[1]}") == ["scheduled"])
+    wait_until(lambda: order_states(hub, AccessionNumber=f"A{placers[1]}") == ["scheduled"])
     assert "RuntimeError" not in hub.worklist.log[logged:]
 
 

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from dimsehub.dicom.attributes import decode_attributes, encode_attributes
 from dimsehub.dicom.charsets import character_set
 from dimsehub.dicom.uids import EXPLICIT
+from tests.support.charset_names import NAMES
 from tests.support.instances import CHARSET_FILES, data_set_bytes, decoded, syntax_of
-from tests.support.names import NAMES
 
 # PS3.5 H.3.1, H.3.2, I.2 and K.2.
 STANDARD_EXAMPLES = [

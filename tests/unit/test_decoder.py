@@ -24,7 +24,15 @@ from dimsehub.dicom.uids import BIG_ENDIAN, EXPLICIT, IMPLICIT
 from dimsehub.platform.peers.outgoing import OutgoingInstance, prepare_instance
 from dimsehub.settings import Peer
 from tests.support import dcmtk
-from tests.support.code_streams import BARS, RAMP, as_422, by_pillow, compressed, native, ybr
+from tests.support.code_streams import (
+    BARS,
+    RAMP,
+    as_422,
+    compressed,
+    encode_with_pillow,
+    native,
+    ybr,
+)
 from tests.support.instances import data_set_bytes, decoded, encoded, syntax_of, write
 
 JPEG, LOSSLESS, J2K = uid.JPEGBaseline8Bit, uid.JPEGLosslessSV1, uid.JPEG2000Lossless
@@ -57,7 +65,7 @@ def j2k(pixels, **options):
 
 
 ADOBE_YCBCR = b"\xff\xee\x00\x0eAdobe\x00\x64\x00\x00\x00\x00\x01"
-UNMARKED = without_segment(by_pillow(BARS, subsampling=0), 0xE0)
+UNMARKED = without_segment(encode_with_pillow(BARS, subsampling=0), 0xE0)
 # The bars as YCbCr 4:2:0, by opj_compress. No library that we have writes subsampled JPEG 2000.
 SUBSAMPLED = base64.b64decode(
     "/0//UQAvAAAAAABAAAAAIAAAAAAAAAAAAAAAQAAAACAAAAAAAAAAAAADBwEBBwICBwIC/1IADAAAAAEAAQQEAAH/XAAH"
@@ -71,11 +79,11 @@ SUBSAMPLED = base64.b64decode(
 )
 TELLING = {
     "subsampled JPEG 2000": (J2K, SUBSAMPLED),
-    "JFIF": (JPEG, by_pillow(BARS, subsampling=0)),
+    "JFIF": (JPEG, encode_with_pillow(BARS, subsampling=0)),
     "Adobe YCbCr": (JPEG, UNMARKED[:2] + ADOBE_YCBCR + UNMARKED[2:]),
-    "only subsampled": (JPEG, without_segment(by_pillow(BARS, subsampling=2), 0xE0)),
-    "Adobe RGB": (JPEG, by_pillow(BARS, keep_rgb=True)),
-    "only named R, G and B": (JPEG, without_segment(by_pillow(BARS, keep_rgb=True), 0xEE)),
+    "only subsampled": (JPEG, without_segment(encode_with_pillow(BARS, subsampling=2), 0xE0)),
+    "Adobe RGB": (JPEG, encode_with_pillow(BARS, keep_rgb=True)),
+    "only named R, G and B": (JPEG, without_segment(encode_with_pillow(BARS, keep_rgb=True), 0xEE)),
     "RCT": (J2K, j2k(BARS, mct=True)),
     "ICT": (uid.JPEG2000, j2k(BARS, mct=True, reversible=False)),
     "sYCC in JP2": (J2K, j2k(ybr(BARS), mct=False, codecformat="jp2", colorspace="SYCC")),
@@ -242,10 +250,13 @@ def test_pixel_data_of_defined_length_in_a_compressed_syntax_is_decoded(form, ta
 
 
 STREAMS = {
-    "baseline": (JPEG, by_pillow(NOISE)),
-    "restarts": (JPEG, by_pillow(NOISE, restart_marker_blocks=3)),
-    "colour": (JPEG, by_pillow(np.dstack([NOISE, NOISE[::-1], NOISE]), restart_marker_rows=1)),
-    "progressive": ("1.2.840.10008.1.2.4.55", by_pillow(NOISE, progressive=True)),
+    "baseline": (JPEG, encode_with_pillow(NOISE)),
+    "restarts": (JPEG, encode_with_pillow(NOISE, restart_marker_blocks=3)),
+    "colour": (
+        JPEG,
+        encode_with_pillow(np.dstack([NOISE, NOISE[::-1], NOISE]), restart_marker_rows=1),
+    ),
+    "progressive": ("1.2.840.10008.1.2.4.55", encode_with_pillow(NOISE, progressive=True)),
     "lossless": (LOSSLESS, bytes(imagecodecs.jpeg8_encode(NOISE, lossless=True, bitspersample=8))),
     "JPEG-LS": (uid.JPEGLSLossless, bytes(imagecodecs.jpegls_encode(NOISE))),
     "JPEG 2000": (J2K, bytes(j2k(NOISE))),
@@ -271,7 +282,7 @@ def test_a_whole_frame_needs_no_end_marker_and_a_truncated_one_is_refused(name):
 def test_a_frame_that_ends_in_middle_grey_is_not_mistaken_for_truncated():
     flat = np.full((32, 64), 128, "u1")
     for syntax, stream in [
-        (JPEG, by_pillow(flat, restart_marker_blocks=5)),
+        (JPEG, encode_with_pillow(flat, restart_marker_blocks=5)),
         (LOSSLESS, imagecodecs.jpeg8_encode(flat, lossless=True, bitspersample=8)),
     ]:
         assert converted(compressed(syntax, [stream], flat)).PixelData == flat.tobytes()
@@ -307,7 +318,7 @@ def test_an_element_with_a_blank_vr_is_tolerated(blank, written):
 
 
 def test_frames_beyond_the_stated_number_are_not_dropped_silently():
-    made = compressed(JPEG, [by_pillow(RAMP)] * 2, RAMP, NumberOfFrames=None)
+    made = compressed(JPEG, [encode_with_pillow(RAMP)] * 2, RAMP, NumberOfFrames=None)
 
     with pytest.raises(CannotTranscode, match="2 frames instead of 1"):
         converted(made)
@@ -323,7 +334,7 @@ def test_a_large_frame_is_decoded_at_a_lower_resolution(step, monkeypatch):
         (native(colour), colour, 0),
         (compressed(J2K, [j2k(grey, bitspersample=12)], grey, 12), grey, 8 * step),
         (compressed(J2K, [j2k(colour)], colour), colour, step + 3),
-        (compressed(JPEG, [by_pillow(colour)[:-2]], colour), colour, step + 3),
+        (compressed(JPEG, [encode_with_pillow(colour)[:-2]], colour), colour, step + 3),
         (compressed(JPEG, [plain_jpeg(colour)], colour), colour, step + 3),
     ]
 

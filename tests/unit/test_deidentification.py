@@ -16,7 +16,7 @@ from pydicom.encaps import encapsulate
 from dimsehub.dicom.deidentification import Deidentifier, Withheld
 from dimsehub.errors import UsageError
 from dimsehub.settings.deidentification import DeidentificationProfile
-from tests.support.deidentifying import cleaned, cleaned_bytes
+from tests.support.deidentified_copies import deidentified, deidentified_bytes
 from tests.support.instances import (
     PYDICOM_FILES,
     dataset,
@@ -26,10 +26,10 @@ from tests.support.instances import (
 )
 from tests.support.media import (
     PLANTED,
-    Mastered,
-    errors_in,
+    PreparedExport,
+    dciodvfy_errors,
     files_in,
-    identified,
+    image_with_identifiers,
     planted_in,
 )
 
@@ -39,11 +39,11 @@ SYNTAXES = [uid.ExplicitVRLittleEndian, uid.ImplicitVRLittleEndian, uid.Explicit
 @pytest.mark.parametrize("syntax", SYNTAXES)
 @pytest.mark.parametrize("level", ["basic", "high"])
 def test_no_planted_identifier_is_left(level, syntax):
-    made = identified(syntax=syntax)
+    made = image_with_identifiers(syntax=syntax)
 
     assert len(planted_in(encoded(made))) == 5
-    assert planted_in(cleaned_bytes(made, level=level)) == []
-    assert cleaned(made, level=level).PixelData == made.PixelData
+    assert planted_in(deidentified_bytes(made, level=level)) == []
+    assert deidentified(made, level=level).PixelData == made.PixelData
 
 
 @given(
@@ -58,7 +58,7 @@ def test_identifiers_are_removed_at_any_depth(sequences, keyword, syntax):
     for sequence in sequences:
         values = {sequence: [{}, values]}
 
-    found = cleaned(instance(syntax, **values))
+    found = deidentified(instance(syntax, **values))
 
     assert PLANTED not in str(found)
     assert [e.value for e in found.iterall() if e.keyword == "KVP"] == [77]
@@ -70,11 +70,13 @@ def test_a_sequence_sent_as_unknown_is_cleaned_too():
     made = instance(PixelData=None)
     data = encoded(made) + struct.pack("<HH2sHL", 0x5200, 0x9229, b"UN", 0, len(item)) + item
 
-    assert planted_in(data) and not planted_in(cleaned_bytes(made, data))
+    assert planted_in(data) and not planted_in(deidentified_bytes(made, data))
 
 
 def test_the_basic_profile_empties_removes_and_records():
-    found = cleaned(identified(PatientAge="053Y", PatientWeight=60, ContentDate="20170613"))
+    found = deidentified(
+        image_with_identifiers(PatientAge="053Y", PatientWeight=60, ContentDate="20170613")
+    )
 
     assert [found[k].is_empty for k in ("PatientBirthDate", "StudyDate", "PatientSex")] == [
         True
@@ -97,10 +99,10 @@ def test_the_basic_profile_empties_removes_and_records():
     ],
 )
 def test_each_option_retains_only_its_own_attributes(option, keyword, code):
-    made = identified()
+    made = image_with_identifiers()
     kept = {"SOPInstanceUID", "StationName", "InstitutionName", "PatientSex", "StudyDate"}
 
-    found = cleaned(made, retain=[option])
+    found = deidentified(made, retain=[option])
 
     assert {k for k in kept | {"PatientBirthDate"} if found.get(k) == made.get(k)} == {keyword}
     assert found.DeidentificationMethodCodeSequence[1].CodeValue == code
@@ -108,11 +110,11 @@ def test_each_option_retains_only_its_own_attributes(option, keyword, code):
 
 def test_shifted_dates_keep_their_intervals_for_one_patient():
     made = [
-        identified(StudyDate=day, AcquisitionDateTime=f"{day}1015")
+        image_with_identifiers(StudyDate=day, AcquisitionDateTime=f"{day}1015")
         for day in ("20170613", "20180101")
     ]
 
-    first, second = (cleaned(each, retain=["shifted-dates"]) for each in made)
+    first, second = (deidentified(each, retain=["shifted-dates"]) for each in made)
 
     assert (date.fromisoformat(second.StudyDate) - date.fromisoformat(first.StudyDate)).days == 202
     assert first.AcquisitionDateTime == f"{first.StudyDate}1015" != made[0].AcquisitionDateTime
@@ -120,20 +122,20 @@ def test_shifted_dates_keep_their_intervals_for_one_patient():
 
 
 def test_safe_private_attributes_stay_on_request():
-    made = identified()
+    made = image_with_identifiers()
     block = made.private_block(0x7053, "Philips PET Private Group", create=True)
     block.add_new(0, "DS", "0.5")
     block.add_new(3, "ST", PLANTED)
 
-    found = cleaned(made, retain=["safe-private"])
+    found = deidentified(made, retain=["safe-private"])
 
     assert [e.value for e in found if e.tag.is_private] == ["Philips PET Private Group", 0.5]
 
 
 def test_the_devices_three_levels_of_deidentification_are_reproduced():
-    made = identified(ManufacturerModelName="Model")
+    made = image_with_identifiers(ManufacturerModelName="Model")
 
-    low, reduced, high = (cleaned(made, level=level) for level in ("low", "reduced", "high"))
+    low, reduced, high = (deidentified(made, level=level) for level in ("low", "reduced", "high"))
 
     assert [PLANTED in str(each.PatientName) for each in (low, reduced, high)] == [False] * 3
     assert [each.StudyDate for each in (low, reduced, high)] == ["20170613", "20170613", ""]
@@ -144,19 +146,26 @@ def test_the_devices_three_levels_of_deidentification_are_reproduced():
 
 
 def test_uids_and_pseudonyms_follow_the_secret():
-    image, source = identified(), identified(SOPInstanceUID="1.2.826.0.1.999.4")
-    other_patient = identified(IssuerOfPatientID="ELSEWHERE")
+    image, source = (
+        image_with_identifiers(),
+        image_with_identifiers(SOPInstanceUID="1.2.826.0.1.999.4"),
+    )
+    other_patient = image_with_identifiers(IssuerOfPatientID="ELSEWHERE")
 
-    found, again, other_site = cleaned(image), cleaned(source), cleaned(image, secret="x" * 16)
+    found, again, other_site = (
+        deidentified(image),
+        deidentified(source),
+        deidentified(image, secret="x" * 16),
+    )
 
     assert found.SourceImageSequence[0].ReferencedSOPInstanceUID == again.SOPInstanceUID
     assert (found.StudyInstanceUID, found.PatientID) == (again.StudyInstanceUID, again.PatientID)
     assert found.SOPInstanceUID.is_valid and found.SOPInstanceUID != other_site.SOPInstanceUID
-    assert len({found.PatientID, other_site.PatientID, cleaned(other_patient).PatientID}) == 3
+    assert len({found.PatientID, other_site.PatientID, deidentified(other_patient).PatientID}) == 3
 
 
 def test_a_pseudonym_may_be_in_any_script():
-    found = cleaned(identified(), pseudonym="試験 7")
+    found = deidentified(image_with_identifiers(), pseudonym="試験 7")
 
     assert (found.PatientName, found.PatientID) == ("試験 7", "試験 7")
 
@@ -180,31 +189,35 @@ def test_nothing_is_sent_without_a_secret():
 )
 def test_an_image_that_may_show_text_is_sent_only_on_request(values):
     with pytest.raises(Withheld, match="Left out, since"):
-        cleaned(identified(**values))
+        deidentified(image_with_identifiers(**values))
 
-    assert not planted_in(cleaned_bytes(identified(**values), include_burned_in=True))
+    assert not planted_in(
+        deidentified_bytes(image_with_identifiers(**values), include_burned_in=True)
+    )
 
 
 def test_a_comment_inside_a_jpeg_is_removed_and_its_pixels_stay():
     Image.effect_noise((8, 8), 50).save(jpeg := io.BytesIO(), "JPEG", comment=PLANTED)
     bits = {"BitsAllocated": 8, "BitsStored": 8, "HighBit": 7}
-    made = identified(syntax=uid.JPEGBaseline8Bit, PixelData=encapsulate([jpeg.getvalue()]), **bits)
+    made = image_with_identifiers(
+        syntax=uid.JPEGBaseline8Bit, PixelData=encapsulate([jpeg.getvalue()]), **bits
+    )
     made["PixelData"].is_undefined_length = True
 
-    assert not planted_in(cleaned_bytes(made))
-    assert (cleaned(made).pixel_array == made.pixel_array).all()
+    assert not planted_in(deidentified_bytes(made))
+    assert (deidentified(made).pixel_array == made.pixel_array).all()
 
 
 @pytest.mark.parametrize("level", ["basic", "high", "reduced"])
 def test_a_deidentified_medium_holds_no_identifier(level, tmp_path):
     images = [
-        identified(),
-        identified(SOPInstanceUID="1.2.826.0.1.999.5", BurnedInAnnotation="YES"),
+        image_with_identifiers(),
+        image_with_identifiers(SOPInstanceUID="1.2.826.0.1.999.5", BurnedInAnnotation="YES"),
     ]
     site = {"institution": f"{PLANTED} Clinic"}
     privacy = {"level": level, "include_burned_in": True}
 
-    made = Mastered(tmp_path, images, site, deidentify=privacy, profile="DVD")
+    made = PreparedExport(tmp_path, images, site, deidentify=privacy, profile="DVD")
 
     kept = [b"20170613", "20170613".encode("utf-16-be")] if level == "reduced" else []
     assert {*planted_in(made.to_file(tmp_path / "disc.iso").read_bytes())} <= {*kept}
@@ -223,9 +236,11 @@ def samples():
 @pytest.mark.parametrize("paths", [samples, vendor_instances])
 def test_no_instance_becomes_less_valid(paths, tmp_path):
     def faults(number, path, **wish):
-        made = Mastered(tmp_path, [path], private_classes=True, previews=False, icons=False, **wish)
+        made = PreparedExport(
+            tmp_path, [path], private_classes=True, previews=False, icons=False, **wish
+        )
         (file,) = made.to_folder(tmp_path / f"{number}-{len(wish)}").glob("DICOM/*/*/*")
-        return {re.sub(r"[\d.]{5,}", "UID", each) for each in errors_in(file)}
+        return {re.sub(r"[\d.]{5,}", "UID", each) for each in dciodvfy_errors(file)}
 
     new = {
         path.name: faults(n, path, deidentify={"include_burned_in": True}) - faults(n, path)

@@ -19,15 +19,15 @@ from dimsehub_cli.main import app
 from tests.support.deployments import (
     K8S,
     ROOT,
-    built,
     compose,
     documented_secret,
     endpoints,
     kubernetes_containers,
-    made_secrets,
+    kustomize_build,
+    make_secrets,
     of_kind,
     pods,
-    read,
+    read_manifests,
     selected,
     selects,
 )
@@ -60,7 +60,9 @@ def validate(each):
 
 
 def test_every_object_fits_its_schema():
-    different = {json.dumps(each): each for folder in (*OVERLAYS, "load") for each in built(folder)}
+    different = {
+        json.dumps(each): each for folder in (*OVERLAYS, "load") for each in kustomize_build(folder)
+    }
 
     for each in different.values():
         validate(each)
@@ -70,7 +72,9 @@ def test_every_object_fits_its_schema():
 
 @pytest.mark.parametrize("folder", [*FOLDERS, "load"])
 def test_every_pod_meets_the_restricted_level_and_requests_resources(folder):
-    read("restricted", given=json.dumps(templates := [*pods(built(folder)).values()]))
+    read_manifests(
+        "restricted", given=json.dumps(templates := [*pods(kustomize_build(folder)).values()])
+    )
 
     for pod in templates:
         for container in pod["spec"]["containers"]:
@@ -78,12 +82,12 @@ def test_every_pod_meets_the_restricted_level_and_requests_resources(folder):
 
 
 def test_the_checks_catch_a_planted_fault(tmp_path):
-    objects = copy.deepcopy(built("overlays/production"))
+    objects = copy.deepcopy(kustomize_build("overlays/production"))
     del pods(objects)["dimsehub-print"]["spec"]["securityContext"]["seccompProfile"]
     (file := tmp_path / "compose.yaml").write_text("services: {a: {image: a, comand: b}}")
 
     with pytest.raises(ValueError, match="seccompProfile"):
-        read("restricted", given=json.dumps([*pods(objects).values()]))
+        read_manifests("restricted", given=json.dumps([*pods(objects).values()]))
     with pytest.raises(ValueError, match="comand"):
         compose(file)
     for kind in "Deployment", "ScaledObject":
@@ -94,7 +98,7 @@ def test_the_checks_catch_a_planted_fault(tmp_path):
 
 @pytest.mark.parametrize("folder", FOLDERS)
 def test_each_selector_finds_its_own_service_alone(folder):
-    objects = built(folder)
+    objects = kustomize_build(folder)
 
     for name in HUB:
         spec = of_kind(objects, "Deployment")[name]["spec"]
@@ -108,8 +112,8 @@ def test_each_selector_finds_its_own_service_alone(folder):
 
 @pytest.mark.parametrize("folder", FOLDERS)
 def test_each_pod_has_valid_settings_finds_the_others_and_has_time_to_drain(folder, tmp_path):
-    objects = built(folder)
-    secrets = made_secrets(tmp_path / "secrets")
+    objects = kustomize_build(folder)
+    secrets = make_secrets(tmp_path / "secrets")
     if folder == "overlays/production":
         secrets["dimsehub"] |= dict.fromkeys(documented_secret(), "a-secret-of-the-site")
     containers = kubernetes_containers(objects, secrets, tmp_path)
@@ -131,7 +135,7 @@ def test_each_pod_has_valid_settings_finds_the_others_and_has_time_to_drain(fold
 
 @pytest.mark.parametrize("folder", OVERLAYS)
 def test_the_external_services_keep_the_callers_address(folder):
-    objects = built(folder)
+    objects = kustomize_build(folder)
     outer = {n: s["spec"] for n, s in of_kind(objects, "Service").items() if "type" in s["spec"]}
 
     assert {name: spec["externalTrafficPolicy"] for name, spec in outer.items()} == {
@@ -196,12 +200,12 @@ def is_open(objects, caller, called, port):
 def test_the_network_policies_allow_only_the_intended_traffic(
     overlay, caller, called, port, expected
 ):
-    assert is_open(built(f"overlays/{overlay}"), caller, called, port) is expected
+    assert is_open(kustomize_build(f"overlays/{overlay}"), caller, called, port) is expected
 
 
 def test_the_load_job_has_valid_options_reaches_the_trial_and_gets_its_reports(tmp_path):
-    objects = [*built("overlays/trial"), *built("load")]
-    containers = kubernetes_containers(objects, made_secrets(tmp_path / "secrets"), tmp_path)
+    objects = [*kustomize_build("overlays/trial"), *kustomize_build("load")]
+    containers = kubernetes_containers(objects, make_secrets(tmp_path / "secrets"), tmp_path)
     job, caller = map({e.name: e for e in containers}.get, ("dimsehub-load", "dimsehub-commitment"))
     options = get_command(app).commands["load"].make_context("load", job.command[2:]).params
     file = caller.mounts["/etc/dimsehub"][0] / "dimsehub.toml"
@@ -214,7 +218,7 @@ def test_the_load_job_has_valid_options_reaches_the_trial_and_gets_its_reports(t
 
 
 def test_every_service_is_scraped_and_has_more_than_one_replica_in_production():
-    objects = built("overlays/production")
+    objects = kustomize_build("overlays/production")
     (monitor,) = (each["spec"] for each in of_kind(objects, "ServiceMonitor").values())
     services = of_kind(objects, "Service").items()
     least = {n: d["spec"].get("replicas") for n, d in of_kind(objects, "Deployment").items()}
@@ -233,7 +237,7 @@ def test_every_service_is_scraped_and_has_more_than_one_replica_in_production():
 
 
 def test_prometheus_can_read_the_autoscalers_queries(tmp_path):
-    scalers = of_kind(built("overlays/production"), "ScaledObject").values()
+    scalers = of_kind(kustomize_build("overlays/production"), "ScaledObject").values()
     queries = [each["spec"]["triggers"][0]["metadata"]["query"] for each in scalers]
     rules = [{"record": f"query{n}", "expr": query} for n, query in enumerate(queries)]
     (file := tmp_path / "rules").write_text(json.dumps({"groups": [{"name": "a", "rules": rules}]}))
@@ -269,7 +273,7 @@ def test_compose_has_valid_mounts_health_checks_and_time_to_drain():
 
 
 def test_the_trial_has_the_servers_of_compose():
-    services, objects = compose()["services"], built("overlays/trial")
+    services, objects = compose()["services"], kustomize_build("overlays/trial")
     lines = (K8S / "overlays/trial/kafka.env").read_text().splitlines()
     kafka = dict(line.split("=", 1) for line in lines if not line.startswith("#"))
     own_folder = {"KAFKA_LOG_DIRS": None}  # a claimed volume may hold lost+found
@@ -280,10 +284,10 @@ def test_the_trial_has_the_servers_of_compose():
 
 
 def test_secrets_are_made_once_and_a_chosen_value_is_used(tmp_path):
-    first = made_secrets(tmp_path / "one", POSTGRES_PASSWORD="a@b/c")
-    other = made_secrets(tmp_path / "other")
+    first = make_secrets(tmp_path / "one", POSTGRES_PASSWORD="a@b/c")
+    other = make_secrets(tmp_path / "other")
 
-    assert made_secrets(tmp_path / "one", POSTGRES_PASSWORD="too late") == first
+    assert make_secrets(tmp_path / "one", POSTGRES_PASSWORD="too late") == first
     assert make_url(first["dimsehub"]["DIMSEHUB_POSTGRES__URL"]).password == "a@b/c"
     assert first["dimsehub-postgres"] == {"password": "a@b/c"}
     assert not first["dimsehub"].items() & other["dimsehub"].items()

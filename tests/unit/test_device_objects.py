@@ -12,9 +12,9 @@ from pydicom import uid
 from pydicom.pixels import apply_modality_lut
 
 from tests.support import dcmtk
-from tests.support.emulating import DEVICES, Provider, Run, item
-from tests.support.media import errors_in
-from tests.support.ordering import Ris
+from tests.support.emulated_exams import DEVICES, EmulatedExam, FindScp, worklist_item
+from tests.support.media import dciodvfy_errors
+from tests.support.workflow import Ris
 
 # For each device: the tables of each IOD, and what each table marks as always present.
 TABLES = json.loads((Path(__file__).parents[1] / "data" / "device_objects.json").read_text())
@@ -59,16 +59,18 @@ def made(tmp_path_factory):
         folder = tmp_path_factory.mktemp(device)
         if device == WORKSTATION:
             images = [Path(each.filename) for each in objects("veradius")]
-            return Run(folder, device, only=(), exam="all", images=images).play().objects()
+            return EmulatedExam(folder, device, only=(), exam="all", images=images).play().objects()
         modality = {"petsyngo": "PT", "duet": "RF"}.get(device, "XA")
         codes = [{"CodeValue": "1", "CodingSchemeDesignator": "99T", "CodeMeaning": "Test"}]
-        order = item({"Modality": modality}, PatientBirthDate="19700101", PatientSex="F")
+        order = worklist_item({"Modality": modality}, PatientBirthDate="19700101", PatientSex="F")
         order.update(
-            item(AccessionNumber="A1", RequestedProcedureCodeSequence=codes).group_dataset(0x32)
+            worklist_item(AccessionNumber="A1", RequestedProcedureCodeSequence=codes).group_dataset(
+                0x32
+            )
         )
         order.AccessionNumber = "A1"
-        with Provider(lambda _: [order]) as ris:
-            run = Run(folder, device, ris, ["worklist"], exam="all").play()
+        with FindScp(lambda _: [order]) as ris:
+            run = EmulatedExam(folder, device, ris, ["worklist"], exam="all").play()
         assert run.report.passed
         return run.objects()
 
@@ -148,7 +150,9 @@ def test_objects_have_every_attribute_that_the_statement_always_has(made, device
 def test_dciodvfy_finds_only_the_declared_deviations(made, device):
     one_of_each = {(e.SeriesInstanceUID, str(e.get("ImageType"))): e for e in made(device)}
 
-    errors = {line.replace(" ", "") for e in one_of_each.values() for line in errors_in(e.filename)}
+    errors = {
+        line.replace(" ", "") for e in one_of_each.values() for line in dciodvfy_errors(e.filename)
+    }
 
     declared = DECLARED[device].split()
     assert [line for line in errors if not any(f"<{each}>" in line for each in declared)] == []
@@ -185,7 +189,7 @@ def dose_report(objects):
 @pytest.mark.parametrize("device", ["artis", "duet", "luminos"])
 def test_a_dose_reports_totals_agree_with_its_events_the_images_and_the_mpps(device, tmp_path):
     with Ris() as ris:
-        objects = Run(tmp_path, device, ris, ["mpps"], exam="all").play().objects()
+        objects = EmulatedExam(tmp_path, device, ris, ["mpps"], exam="all").play().objects()
 
     report, step = dose_report(objects), ris.messages[-1][1]
     images = {each.SOPInstanceUID: each for each in objects}
@@ -275,7 +279,9 @@ def test_a_rotation_ends_on_the_mirror_image_of_its_start(tmp_path):
     run = {"kind": "XA", "description": "Turn", "rows": 64, "columns": 64, "bits": 12, "frames": 3}
     run |= {"region": "HEAD", "angles": [-90, 0], "sweep": 180}
     changes = {"series": [run]}
-    found = Run(tmp_path, "artis", only=(), changes=changes, small=False).play().objects()[0]
+    found = (
+        EmulatedExam(tmp_path, "artis", only=(), changes=changes, small=False).play().objects()[0]
+    )
 
     first, middle, last = found.pixel_array.astype(float)
 
@@ -285,7 +291,9 @@ def test_a_rotation_ends_on_the_mirror_image_of_its_start(tmp_path):
 def test_pet_and_ct_show_the_lung_tumour_in_one_place(tmp_path):
     size = {"rows": 256, "columns": 256, "bits": 16, "count": 17}
     changes = {"series": [size | {"kind": kind, "description": kind} for kind in ("CT", "PET")]}
-    objects = Run(tmp_path, "petsyngo", only=(), changes=changes, small=False).play().objects()
+    objects = (
+        EmulatedExam(tmp_path, "petsyngo", only=(), changes=changes, small=False).play().objects()
+    )
 
     ct, pet = (named(objects, kind)[-1] for kind in ("CT", "PET"))
     row, column = np.unravel_index(pet.pixel_array.argmax(), (256, 256))
@@ -304,9 +312,9 @@ def test_pet_and_ct_show_the_lung_tumour_in_one_place(tmp_path):
     ],
 )
 def test_the_picture_is_of_the_part_that_was_ordered(tmp_path, description, part, side):
-    order = item({"Modality": "CR"}, RequestedProcedureDescription=description)
-    with Provider(lambda _: [order]) as ris:
-        objects = Run(tmp_path, "luminos", ris, ["worklist"]).play().objects()
+    order = worklist_item({"Modality": "CR"}, RequestedProcedureDescription=description)
+    with FindScp(lambda _: [order]) as ris:
+        objects = EmulatedExam(tmp_path, "luminos", ris, ["worklist"]).play().objects()
 
     (image,) = (each for each in objects if each.Modality == "CR")
     covered = (image.pixel_array[image.Rows // 2] > 2000).mean()
@@ -320,9 +328,9 @@ def test_a_worklists_text_stays_text_and_its_invalid_values_stop_nothing(tmp_pat
     step["ScheduledPerformingPhysicianName"] = "{kvp}"
     codes = [{"CodeValue": "1", "CodingSchemeDesignator": "99T", "CodeMeaning": "{no_fact}"}]
     texts = {"RequestedProcedureDescription": "{age} {", "RequestedProcedureCodeSequence": codes}
-    order = item(step, PatientBirthDate="20991301", PatientWeight="0", **texts)
-    with Provider(lambda _: [order]) as ris:
-        run = Run(tmp_path, device, ris, ["worklist"]).play()
+    order = worklist_item(step, PatientBirthDate="20991301", PatientWeight="0", **texts)
+    with FindScp(lambda _: [order]) as ris:
+        run = EmulatedExam(tmp_path, device, ris, ["worklist"]).play()
 
     assert run.outcomes["acquisition"] == "passed"
     assert run.objects()[0].get("StudyDescription", "{age} {") in ("{age} {", "Emulated exam")
@@ -330,7 +338,8 @@ def test_a_worklists_text_stays_text_and_its_invalid_values_stop_nothing(tmp_pat
 
 def test_files_name_the_devices_implementation_only_when_asked(tmp_path):
     runs = [
-        Run(tmp_path, "luminos", only=["media"], as_device=each).play() for each in (True, False)
+        EmulatedExam(tmp_path, "luminos", only=["media"], as_device=each).play()
+        for each in (True, False)
     ]
 
     for run, is_its_own in zip(runs, (True, False), strict=True):

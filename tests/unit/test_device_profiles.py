@@ -18,10 +18,10 @@ from dimsehub_emulator.profiles.loader import BUILT_IN_PROFILES, load_profile
 from dimsehub_emulator.profiles.sr_templates import parse_template
 from dimsehub_emulator.step_runner import contexts_of_groups
 from tests.support import dcmtk
-from tests.support.emulating import DEVICES, Run
+from tests.support.emulated_exams import DEVICES, EmulatedExam
 from tests.support.hubs import dimsehub, toml
 from tests.support.instances import PYDICOM_FILES, instance, write
-from tests.support.media import errors_in, extracted, read_file_set
+from tests.support.media import dciodvfy_errors, extracted, read_file_set
 
 FACTS = json.loads((Path(__file__).parents[1] / "data" / "devices.json").read_text())
 ROOT = Path(__file__).parents[2]
@@ -99,7 +99,7 @@ def test_a_mistake_names_the_file_the_key_and_the_remedy(tmp_path, content, expe
 
 def test_the_most_specific_reaction_applies(tmp_path):
     on = {key: {"device": key} for key in ("A700", "A7xx", "Cxxx", "warning", "failure")}
-    storage = Run(tmp_path, "duet", changes={"storage": {"on": on}}).profile.storage
+    storage = EmulatedExam(tmp_path, "duet", changes={"storage": {"on": on}}).profile.storage
 
     found = [storage.reaction(code).device for code in (0xA700, 0xA7FF, 0xC123, 0xB007, 0x0111)]
 
@@ -108,7 +108,7 @@ def test_the_most_specific_reaction_applies(tmp_path):
 
 @pytest.mark.parametrize("name", DEVICES)
 def test_the_default_exam_has_pictures_and_goes_on_the_devices_medium(name, tmp_path):
-    run = Run(tmp_path, name).play()
+    run = EmulatedExam(tmp_path, name).play()
 
     for each in (each for each in run.objects() if "PixelData" in each):
         assert np.ptp(each.pixel_array) > 100
@@ -127,9 +127,9 @@ def test_a_profile_without_modules_makes_valid_objects(kind, tmp_path):
         toml(own | {"series": [series], "dose_reports": reports})
     )
 
-    objects = Run(tmp_path, str(path)).play().objects()
+    objects = EmulatedExam(tmp_path, str(path)).play().objects()
 
-    assert [errors_in(each.filename) for each in objects] == [[]] * (1 if kind == "SC" else 2)
+    assert [dciodvfy_errors(each.filename) for each in objects] == [[]] * (1 if kind == "SC" else 2)
     assert all("Dose Report" in dcmtk.run("dsrdump", e.filename).stdout for e in objects[1:])
 
 
@@ -162,7 +162,7 @@ def test_the_error_for_an_unknown_exam_lists_the_devices_exams():
 
 
 def test_images_have_their_real_size(tmp_path):
-    objects = Run(tmp_path, "veradius", small=False).play().objects()
+    objects = EmulatedExam(tmp_path, "veradius", small=False).play().objects()
 
     found = [
         (e.get("NumberOfFrames"), e.Rows, e.Columns, e.BitsStored, e.Modality) for e in objects
@@ -200,7 +200,7 @@ def test_a_users_own_files_get_the_exams_patient_and_keep_their_pixels(tmp_path)
     others = [tmp_path / name for name in ("0.png", "1.png", "2.png", "notes.txt", "cut.png")]
     patient = {"PatientID": "7", "PatientName": "山田^太郎"}
 
-    run = Run(tmp_path, "artis", only=(), images=paths + others, patient=patient).play()
+    run = EmulatedExam(tmp_path, "artis", only=(), images=paths + others, patient=patient).play()
 
     found = [pydicom.dcmread(path) for path in run.folder.glob("objects/*")]
     expected = [pydicom.dcmread(path).pixel_array for path in paths] + pictures
@@ -219,5 +219,5 @@ def test_a_users_own_files_get_the_exams_patient_and_keep_their_pixels(tmp_path)
         != first.SOPInstanceUID
     )
     assert one.ImageComments == "é" and one.SeriesInstanceUID == two.SeriesInstanceUID
-    assert [errors_in(e.filename) for e in found if e.Rows == 3] == [[]] * 3
+    assert [dciodvfy_errors(e.filename) for e in found if e.Rows == 3] == [[]] * 3
     assert "cut.png" in run.finding("unreadable").what and not run.report.passed

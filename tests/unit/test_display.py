@@ -9,7 +9,7 @@ from dimsehub.dicom.display import NotDisplayable, RenderOptions, Window, render
 from dimsehub.dicom.part10 import syntax_of_file
 from tests.support import dcmtk
 from tests.support.instances import PYDICOM_FILES, instance, write
-from tests.support.printing import ramp
+from tests.support.print_peers import ramp
 
 RAMP = {"side": 64, "PixelData": ramp(bits=12).tobytes()}
 WINDOW = {

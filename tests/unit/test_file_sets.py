@@ -15,8 +15,8 @@ from dimsehub.errors import DimsehubError, UsageError
 from tests.support import dcmtk
 from tests.support.instances import PYDICOM_FILES, instance, study, vendor_instances
 from tests.support.media import (
-    Mastered,
-    errors_in,
+    PreparedExport,
+    dciodvfy_errors,
     extracted,
     files_in,
     made_by_dcmtk,
@@ -69,9 +69,9 @@ def test_each_class_gets_its_record_with_the_keys_that_it_lacks(tmp_path):
     references = {"ReferencedSeriesSequence": shown, "ReferencedImageEvidenceSequence": [REFERENCE]}
     made = [instance(SOPClassUID=kind, **references, **absent) for kind in RECORD_TYPES]
 
-    folder = Mastered(tmp_path, made).to_folder(tmp_path / "out")
+    folder = PreparedExport(tmp_path, made).to_folder(tmp_path / "out")
 
-    assert errors_in(folder / "DICOMDIR") == []
+    assert dciodvfy_errors(folder / "DICOMDIR") == []
     leaves = [each for each in records_in(folder) if "ReferencedFileID" in each]
     assert {r.ReferencedSOPClassUIDInFile: r.DirectoryRecordType for r in leaves} == RECORD_TYPES
     assert {r.StudyDate for r in records_in(folder) if "StudyDate" in r} == {"20200131"}
@@ -82,10 +82,14 @@ def test_each_class_gets_its_record_with_the_keys_that_it_lacks(tmp_path):
 
 
 def test_vendors_files_give_a_valid_directory(tmp_path):
-    folder = Mastered(tmp_path, vendor_instances(), private_classes=True).to_folder(tmp_path / "o")
+    folder = PreparedExport(tmp_path, vendor_instances(), private_classes=True).to_folder(
+        tmp_path / "o"
+    )
 
     # A record must repeat its instance's UIDs, even those that are not legal.
-    assert [e for e in errors_in(folder / "DICOMDIR") if not re.search("UID|invalid data", e)] == []
+    assert [
+        e for e in dciodvfy_errors(folder / "DICOMDIR") if not re.search("UID|invalid data", e)
+    ] == []
     assert len(read_file_set(folder)) == len(vendor_instances())
     images = [each for each in records_in(folder) if each.DirectoryRecordType == "IMAGE"]
     assert all("IconImageSequence" in each for each in images)
@@ -94,10 +98,12 @@ def test_vendors_files_give_a_valid_directory(tmp_path):
 def test_the_directory_has_names_in_any_script_and_images_in_order(tmp_path):
     made = study(3, SpecificCharacterSet=["", "ISO 2022 IR 87"], PatientName="Yamada^T=山田^太郎")
 
-    folder = Mastered(tmp_path, made[::-1]).to_folder(tmp_path / "out")
+    folder = PreparedExport(tmp_path, made[::-1]).to_folder(tmp_path / "out")
 
     patient, _, _, *images = records_in(folder)
-    assert patient.PatientName == "Yamada^T=山田^太郎" and errors_in(folder / "DICOMDIR") == []
+    assert (
+        patient.PatientName == "Yamada^T=山田^太郎" and dciodvfy_errors(folder / "DICOMDIR") == []
+    )
     assert [(r.InstanceNumber, r.ReferencedFileID[-1][-1]) for r in images] == [
         (n, str(n)) for n in (1, 2, 3)
     ]
@@ -108,7 +114,9 @@ def test_an_icon_shows_the_image(tmp_path):
     pixels[:64, 64:] = 1000
     made = instance(side=128, PixelData=pixels.tobytes(), PhotometricInterpretation="MONOCHROME1")
 
-    (icon,) = records_in(Mastered(tmp_path, [made]).to_folder(tmp_path / "o"))[3].IconImageSequence
+    (icon,) = records_in(PreparedExport(tmp_path, [made]).to_folder(tmp_path / "o"))[
+        3
+    ].IconImageSequence
 
     shown = np.frombuffer(icon.PixelData, "u1").reshape(icon.Rows, icon.Columns)
     assert shown[16::32, 16::32].tolist() == [[255, 0], [255, 255]]
@@ -126,7 +134,7 @@ def test_a_profile_gets_its_syntaxes_and_loses_nothing(profile, option, syntaxes
     names = "MR_small_bigendian", "MR_small_RLE", "MR_small_jp2klossless", "SC_rgb_dcmtk_+eb+cr"
     paths = [PYDICOM_FILES / f"{name}.dcm" for name in names]
     for number, (path, syntax) in enumerate(zip(paths, syntaxes, strict=True)):
-        folder = Mastered(tmp_path, [path], profile=profile).to_folder(tmp_path / str(number))
+        folder = PreparedExport(tmp_path, [path], profile=profile).to_folder(tmp_path / str(number))
 
         (found,) = read_file_set(folder).values()
         assert found.file_meta.TransferSyntaxUID == f"1.2.840.10008.{syntax}"
@@ -152,20 +160,22 @@ def test_every_profile_that_the_devices_name_is_known():
 def test_private_classes_are_exported_only_on_request(tmp_path):
     made = [instance(), instance(SOPClassUID="1.3.12.2.1107.5.9.1", **NO_PIXELS)]
 
-    without, with_it = (Mastered(tmp_path, made, private_classes=each) for each in (False, True))
+    without, with_it = (
+        PreparedExport(tmp_path, made, private_classes=each) for each in (False, True)
+    )
 
     assert [(e.sop_instance_uid, e.is_fault) for e in without.contents.left_out] == [
         (made[1].SOPInstanceUID, False)
     ]
     assert read_file_set(with_it.to_folder(tmp_path / "out")).keys() == uids(made)
-    assert errors_in(tmp_path / "out/DICOMDIR") == []
+    assert dciodvfy_errors(tmp_path / "out/DICOMDIR") == []
 
 
 def test_an_undecodable_instance_is_reported_and_the_rest_is_exported(tmp_path):
     video = instance(uid.MPEG4HP41, PixelData=pydicom.encaps.encapsulate([b"film"]))
     video["PixelData"].is_undefined_length = True
 
-    made = Mastered(tmp_path, [video, image := instance()])
+    made = PreparedExport(tmp_path, [video, image := instance()])
 
     (fault,) = made.contents.left_out
     assert fault.is_fault and "MPEG-4" in fault.reason
@@ -178,7 +188,9 @@ def test_an_iso_image_a_zip_and_a_folder_hold_the_same_files(profile, tmp_path):
     (viewer := tmp_path / "viewer/Program Files").mkdir(parents=True)
     (viewer / "Größe.config.xml").write_text("<a/>")
     (viewer / "empty").touch()
-    made = Mastered(tmp_path, study(70), {"viewer": viewer.parent}, profile=profile, viewer=True)
+    made = PreparedExport(
+        tmp_path, study(70), {"viewer": viewer.parent}, profile=profile, viewer=True
+    )
 
     image, expected = made.to_file(tmp_path / "disc.iso"), files_in(made.to_folder(tmp_path / "f"))
 
@@ -203,14 +215,14 @@ def test_volumes_fit_stand_alone_and_split_a_series_only_if_necessary(tmp_path):
         study(count, side=256, SeriesNumber=n, **same) for n, count in enumerate((6, 6, 20, 2))
     ]
 
-    made = Mastered(tmp_path, [i for s in series for i in s], capacity="3MB", profile="DVD")
+    made = PreparedExport(tmp_path, [i for s in series for i in s], capacity="3MB", profile="DVD")
 
     found = []
     for number, volume in enumerate(made.contents.volumes):
         image = made.to_file(tmp_path / f"{number}.iso", number)
         assert image.stat().st_size <= volume.size_on_disc <= 3_000_000
         found.append(read_file_set(folder := extracted(image, tmp_path / str(number))))
-        assert errors_in(folder / "DICOMDIR") == []
+        assert dciodvfy_errors(folder / "DICOMDIR") == []
         assert f"Volume {number + 1} of {len(made.volumes)}" in (folder / "README.TXT").read_text()
         assert_links_lead_somewhere(folder)
     assert sorted(u for each in found for u in each) == sorted(u for s in series for u in uids(s))
@@ -224,7 +236,7 @@ def test_volumes_fit_stand_alone_and_split_a_series_only_if_necessary(tmp_path):
 
 def test_an_instance_larger_than_a_volume_is_refused(tmp_path):
     with pytest.raises(DimsehubError, match="Choose a larger medium"):
-        Mastered(tmp_path, [instance(side=1024)], capacity="2MB", **PLAIN)
+        PreparedExport(tmp_path, [instance(side=1024)], capacity="2MB", **PLAIN)
 
 
 def assert_links_lead_somewhere(folder):
@@ -250,7 +262,7 @@ def test_the_pages_show_images_reports_and_documents_and_markup_stays_text(tmp_p
         instance(SOPClassUID=uid.BasicTextSRStorage, ContentSequence=finding, **NO_PIXELS),
     ]
 
-    folder = Mastered(tmp_path, made, {"institution": "A & B"}).to_folder(tmp_path / "out")
+    folder = PreparedExport(tmp_path, made, {"institution": "A & B"}).to_folder(tmp_path / "out")
 
     assert_links_lead_somewhere(folder)
     pages = [ElementTree.parse(path).getroot() for path in folder.rglob("*.HTM")]
@@ -264,7 +276,7 @@ def test_the_pages_show_images_reports_and_documents_and_markup_stays_text(tmp_p
 
 def test_a_missing_viewer_is_named_in_the_error(tmp_path):
     with pytest.raises(UsageError, match=r"media\.viewer"):
-        Mastered(tmp_path, [instance()], viewer=True)
+        PreparedExport(tmp_path, [instance()], viewer=True)
 
 
 def enhanced_mr():
@@ -296,7 +308,7 @@ def enhanced_mr():
 
 
 def test_enhanced_mr_is_split_into_valid_single_frames(tmp_path):
-    folder = Mastered(tmp_path, [whole := enhanced_mr()], split_frames=True).to_folder(
+    folder = PreparedExport(tmp_path, [whole := enhanced_mr()], split_frames=True).to_folder(
         tmp_path / "o"
     )
 
@@ -309,18 +321,18 @@ def test_enhanced_mr_is_split_into_valid_single_frames(tmp_path):
     ]
     assert (np.stack([each.pixel_array for each in frames]) == whole.pixel_array).all()
     assert {(f.SOPClassUID, f.ScanningSequence) for f in frames} == {(uid.MRImageStorage, "SE")}
-    assert errors_in(frames[0].filename) == []
+    assert dciodvfy_errors(frames[0].filename) == []
 
 
 def test_adding_to_a_file_set_leaves_it_readable_at_every_step(tmp_path):
     old, shared, *new = [*study(4), instance()]
     folder = made_by_dcmtk(tmp_path / "stick", [old, shared])
-    before, made = files_in(folder), Mastered(tmp_path, [shared, *new])
+    before, made = files_in(folder), PreparedExport(tmp_path, [shared, *new])
 
     for step in made.steps_to(folder):  # a kill at any of these leaves what is there now
         assert read_file_set(folder).keys() == uids([old, shared, *(new * (step.percent == 100))])
 
-    assert step.already_there == 1 and errors_in(folder / "DICOMDIR") == []
+    assert step.already_there == 1 and dciodvfy_errors(folder / "DICOMDIR") == []
     assert [each.DirectoryRecordType for each in records_in(folder)].count("SERIES") == 2
     assert {name for name in before if before[name] != (folder / name).read_bytes()} == {"DICOMDIR"}
     assert len(list(folder.glob("DICOM/*/*/*"))) == 3 and not list(folder.rglob(".*"))
@@ -328,7 +340,7 @@ def test_adding_to_a_file_set_leaves_it_readable_at_every_step(tmp_path):
 
 def test_pages_cover_all_that_has_been_added(tmp_path):
     for name in ("First^A", "Second^B"):
-        Mastered(tmp_path, [instance(PatientName=name)]).to_folder(tmp_path / "stick")
+        PreparedExport(tmp_path, [instance(PatientName=name)]).to_folder(tmp_path / "stick")
 
     assert_links_lead_somewhere(tmp_path / "stick")
     assert len(read_file_set(tmp_path / "stick")) == 2
@@ -339,13 +351,13 @@ def test_a_directory_that_cannot_be_read_is_not_replaced(tmp_path):
     (folder / "dicomdir").write_bytes(b"damaged")
 
     with pytest.raises(DimsehubError, match="Nothing was added"):
-        Mastered(tmp_path, [instance()]).to_folder(folder)
+        PreparedExport(tmp_path, [instance()]).to_folder(folder)
 
     assert files_in(folder) == {"dicomdir": b"damaged"}
 
 
 def test_a_damaged_blob_is_never_exported(tmp_path):
-    made = Mastered(tmp_path, [instance()])
+    made = PreparedExport(tmp_path, [instance()])
     with (tmp_path / "blobs" / made.copies[0].blob_key).open("r+b") as file:
         file.seek(-4, 2)
         file.write(b"flip")

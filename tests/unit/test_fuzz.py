@@ -43,9 +43,9 @@ from dimsehub_worklist.hl7v2.adt import read_adt
 from dimsehub_worklist.hl7v2.messages import Message, build_ack
 from dimsehub_worklist.hl7v2.order_mapping import read_orders
 from tests.support import peers
-from tests.support.deidentifying import cleaned_bytes
+from tests.support.deidentified_copies import deidentified_bytes
 from tests.support.instances import PYDICOM_FILES, dataset, encoded, instance
-from tests.support.presenting import add_overlay, state_of
+from tests.support.presentation_states import add_overlay, presentation_state_for
 
 LONG_RUN = int(os.environ.get("DIMSEHUB_FUZZ", 0))
 # What parsers decide on: lengths, delimiters, escapes and markers.
@@ -138,7 +138,7 @@ def zipped(name, content):
 def request():
     role = SCP_SCU_RoleSelectionNegotiation()
     role.sop_class_uid, role.scu_role, role.scp_role = peers.CT, True, True
-    items = [role, peers.window(2, 2), peers.extended(peers.FIND, 1, 1)]
+    items = [role, peers.window(2, 2), peers.extended_negotiation(peers.FIND, 1, 1)]
     contexts = [(peers.CT, [peers.EXPLICIT]), (peers.FIND, [peers.IMPLICIT])]
     return peers.association_request(contexts, items=items)
 
@@ -175,7 +175,7 @@ def presentation_state():
     text = {"UnformattedTextValue": "A", "AnchorPoint": [1, 1], "AnchorPointVisibility": "Y"}
     drawn = [{"GraphicObjectSequence": [circle], "TextObjectSequence": [text]}]
     fixed = dict.fromkeys(("SOPInstanceUID", "SeriesInstanceUID"), "1.3")
-    return encoded(state_of(image(), GraphicAnnotationSequence=drawn, **fixed))
+    return encoded(presentation_state_for(image(), GraphicAnnotationSequence=drawn, **fixed))
 
 
 def show(data, *states):
@@ -189,7 +189,7 @@ def show_with_state(data):
 
 
 def deidentify(data):
-    cleaned_bytes(image(), data or b"\0", retain=["descriptors", "dose", "shifted-dates"])
+    deidentified_bytes(image(), data or b"\0", retain=["descriptors", "dose", "shifted-dates"])
 
 
 def query(data):

@@ -12,7 +12,7 @@ from dimsehub_worklist.hl7v2.order_mapping import read_orders
 from dimsehub_worklist.orders.drafts import Intent, InvalidOrder
 from tests.support.hl7_samples import ORM, PID, code
 from tests.support.order_files import read
-from tests.support.ordering import DATE, STATION, STEP_ID, TIME, message, orm, segment
+from tests.support.workflow import DATE, STATION, STEP_ID, TIME, message, orm, segment
 
 
 def drafts(text, encoding="utf_8", **options):

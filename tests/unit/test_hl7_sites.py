@@ -19,7 +19,7 @@ from dimsehub_worklist.hl7v2.messages import Message
 from dimsehub_worklist.hl7v2.order_mapping import read_orders
 from dimsehub_worklist.orders.drafts import ErrorCode, InvalidOrder
 from tests.support.hl7_samples import ORM, code
-from tests.support.ordering import DATE, STATION, TIME, message, orm, segment
+from tests.support.workflow import DATE, STATION, TIME, message, orm, segment
 
 DOCS = Path(__file__).parents[2] / "docs"
 

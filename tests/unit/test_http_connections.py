@@ -67,7 +67,7 @@ def contexts(request, tmp_path_factory):
     if request.param == "plain":
         return None, False
     authority = Certificate(tmp_path_factory.mktemp("tls"), "authority")
-    certificate = authority.signs("hub")
+    certificate = authority.issue("hub")
     server = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     server.load_cert_chain(certificate.pem, certificate.key)
     return server, certificate.context(authority)

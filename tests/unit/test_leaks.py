@@ -22,9 +22,9 @@ from dimsehub.settings import Peer
 from dimsehub.settings.deidentification import DeidentificationProfile, DeidentificationSettings
 from dimsehub_storage.dose.extraction import read_report
 from tests.support import doses
-from tests.support.deidentifying import cleaned, cleaned_bytes
+from tests.support.deidentified_copies import deidentified, deidentified_bytes
 from tests.support.instances import encoded, instance, vendor_instances
-from tests.support.media import PLANTED, SECRET, Mastered, identified, planted_in
+from tests.support.media import PLANTED, SECRET, PreparedExport, image_with_identifiers, planted_in
 
 EXPLICIT, IMPLICIT = uid.ExplicitVRLittleEndian, uid.ImplicitVRLittleEndian
 SITE = DeidentificationSettings(secret=SECRET)
@@ -83,7 +83,7 @@ def test_what_is_planted_in_any_vr_at_any_depth_is_removed_or_withheld(vr, data)
     sequences = st.sampled_from(["SharedFunctionalGroupsSequence", "AnatomicRegionSequence"])
     for sequence in data.draw(st.lists(sequences, max_size=5)):
         inner = {tag_of(sequence): Element("SQ", [{}, inner])}
-    made = identified(syntax=data.draw(st.sampled_from([EXPLICIT, IMPLICIT])))
+    made = image_with_identifiers(syntax=data.draw(st.sampled_from([EXPLICIT, IMPLICIT])))
     elements = parse_data_set(encoded(made, EXPLICIT), EXPLICIT) | inner
     elements[tag_of("SpecificCharacterSet")] = Element("CS", declared.encode())
     elements[tag_of("PatientName")] = Element("PN", name.encode(own_codec))
@@ -91,7 +91,7 @@ def test_what_is_planted_in_any_vr_at_any_depth_is_removed_or_withheld(vr, data)
     assert text.encode(codec) in stored
 
     try:
-        output = cleaned_bytes(made, stored, **options)
+        output = deidentified_bytes(made, stored, **options)
     except Withheld as reason:
         assert "still holds" in str(reason) and text not in str(reason)
         assert vr not in ("LO", "SH", "ST", "LT", "UT", "UC", "PN")  # text can be replaced
@@ -104,7 +104,9 @@ def test_what_is_planted_in_any_vr_at_any_depth_is_removed_or_withheld(vr, data)
     "target", [EXPLICIT, uid.JPEGLSLossless, uid.DeflatedExplicitVRLittleEndian]
 )
 def test_a_name_among_the_pixels_withholds_the_instance_from_a_peer(syntax, target):
-    made = identified(syntax=syntax, side=256, PixelData=b"Zzyzx^Zoe ".rjust(2 << 16, b"\0"))
+    made = image_with_identifiers(
+        syntax=syntax, side=256, PixelData=b"Zzyzx^Zoe ".rjust(2 << 16, b"\0")
+    )
     outgoing = OutgoingInstance(
         made.SOPClassUID, "1.2", syntax, lambda: io.BytesIO(encoded(made)), 0
     )
@@ -114,7 +116,7 @@ def test_a_name_among_the_pixels_withholds_the_instance_from_a_peer(syntax, targ
 
 
 def test_the_output_is_checked_after_a_peers_own_rules():
-    made = identified()
+    made = image_with_identifiers()
     peer = Peer(deidentify="basic", rules_out=[{"set": "StudyID", "to": "7654321"}])
     outgoing = OutgoingInstance(
         made.SOPClassUID, "1.2", EXPLICIT, lambda: io.BytesIO(encoded(made)), 0
@@ -141,7 +143,7 @@ def test_coincidences_and_ordinary_words_withhold_nothing():
         AnatomicRegionSequence=[{"CodeMeaning": "Head"}],
     )
 
-    found = cleaned(made)
+    found = deidentified(made)
 
     for keyword in ("PixelData", "BodyPartExamined", "Manufacturer", "AnatomicRegionSequence"):
         assert found[keyword] == made[keyword]
@@ -150,11 +152,13 @@ def test_coincidences_and_ordinary_words_withhold_nothing():
 @pytest.mark.parametrize("level", ["basic", "low"])
 def test_a_document_inside_a_report_stays_off_the_medium(level, tmp_path):
     document = zlib.compress(b"Zzyzx^Zoe 7654321").ljust(64)
-    report = identified(
+    report = image_with_identifiers(
         SOPClassUID=uid.BasicTextSRStorage, PixelData=None, EncapsulatedDocument=document
     )
 
-    made = Mastered(tmp_path, [report], deidentify={"level": level, "include_burned_in": True})
+    made = PreparedExport(
+        tmp_path, [report], deidentify={"level": level, "include_burned_in": True}
+    )
 
     assert made.contents.volumes[0].instances == 1
     assert document not in made.to_file(tmp_path / "disc.iso").read_bytes()
@@ -164,7 +168,7 @@ def test_a_document_inside_a_report_stays_off_the_medium(level, tmp_path):
 def test_a_pdf_that_names_the_patient_is_withheld_even_on_request(pack, tmp_path):
     def letter(number, text):
         document = b"%PDF-1.4\nstream\n" + pack(b"BT (%b) Tj ET" % text) + b"\nendstream"
-        return identified(
+        return image_with_identifiers(
             SOPClassUID=uid.EncapsulatedPDFStorage,
             SOPInstanceUID=f"1.2.826.0.1.999.{number}",
             PixelData=None,
@@ -172,7 +176,7 @@ def test_a_pdf_that_names_the_patient_is_withheld_even_on_request(pack, tmp_path
         )
 
     letters = [letter(7, b"Dear Ms Zzyzx"), letter(8, b"No finding")]
-    made = Mastered(tmp_path, letters, deidentify={"include_burned_in": True})
+    made = PreparedExport(tmp_path, letters, deidentify={"include_burned_in": True})
 
     (left_out,) = made.contents.left_out
     assert left_out.sop_instance_uid.endswith(".7") and "patient's name" in left_out.reason
@@ -183,10 +187,10 @@ def test_the_stations_name_is_removed_wherever_it_is_repeated(level):
     made = instance(StationName="LINAC_NORTH", RadiationMachineName="TrueBeam 2", GridID="G")
     made.SoftwareVersions = "5.1 on linac north"
 
-    found = cleaned(made, level=level)
+    found = deidentified(made, level=level)
 
     assert (found.RadiationMachineName, found.SoftwareVersions) == ("", "REMOVED")
-    assert cleaned(made, retain=["device"]).RadiationMachineName == "TrueBeam 2"
+    assert deidentified(made, retain=["device"]).RadiationMachineName == "TrueBeam 2"
 
 
 def test_an_earlier_deidentification_method_is_kept_and_extended():
@@ -200,8 +204,8 @@ def test_an_earlier_deidentification_method_is_kept_and_extended():
         LongitudinalTemporalInformationModified="REMOVED",
     )
 
-    once = cleaned(made, retain=["shifted-dates"], pseudonym="CASE7")
-    twice = cleaned(once, retain=["shifted-dates"])
+    once = deidentified(made, retain=["shifted-dates"], pseudonym="CASE7")
+    twice = deidentified(once, retain=["shifted-dates"])
 
     for found in (once, twice):
         assert found.DeidentificationMethod[:2] == ["CTP", "By hand"]
@@ -212,11 +216,11 @@ def test_an_earlier_deidentification_method_is_kept_and_extended():
 
 
 def test_lists_of_attributes_to_keep_and_to_remove_are_applied():
-    made = identified(PatientAge="053Y", KVP=80, AnatomicRegionSequence=[{"KVP": 80}])
+    made = image_with_identifiers(PatientAge="053Y", KVP=80, AnatomicRegionSequence=[{"KVP": 80}])
     made.private_block(0x29, "OURS", create=True).add_new(0x0C, "IS", 1000)
     keep = ["PatientAge", "(0010,0040)", "0029:OURS:0C", "StudyDescription"]
 
-    found = cleaned(made, keep=keep, remove=["00180060"])
+    found = deidentified(made, keep=keep, remove=["00180060"])
 
     assert (found.PatientAge, found.PatientSex, found.PatientIdentityRemoved) == (
         "053Y",
@@ -225,8 +229,8 @@ def test_lists_of_attributes_to_keep_and_to_remove_are_applied():
     )
     assert [each.value for each in found if each.tag.is_private] == ["OURS", 1000]
     assert "KVP" not in str(found) and PLANTED not in str(found)
-    assert 0x00291101 not in cleaned(made, level="low", remove=["0029:OURS:0C"])
-    named = cleaned(made, keep=["PatientID"])
+    assert 0x00291101 not in deidentified(made, level="low", remove=["0029:OURS:0C"])
+    named = deidentified(made, keep=["PatientID"])
     assert (named.PatientID, named.PatientIdentityRemoved) == ("7654321", "NO")
 
 
@@ -256,9 +260,11 @@ def test_a_list_that_cannot_be_followed_is_refused(options, said):
     ],
 )
 def test_descriptors_are_kept_without_their_identifiers(description, expected):
-    made = identified(SeriesDescription=description, OperatorsName="Li^Wei", PatientComments="Tall")
+    made = image_with_identifiers(
+        SeriesDescription=description, OperatorsName="Li^Wei", PatientComments="Tall"
+    )
 
-    found = cleaned(made, retain=["descriptors"])
+    found = deidentified(made, retain=["descriptors"])
 
     assert found.SeriesDescription == expected and "PatientComments" not in found
     assert found.DeidentificationMethodCodeSequence[1].CodeValue == "113105"
@@ -266,7 +272,7 @@ def test_descriptors_are_kept_without_their_identifiers(description, expected):
 
 @pytest.mark.parametrize("syntax", [EXPLICIT, IMPLICIT])
 def test_reduced_keeps_petsyngos_private_attributes_without_the_identifiers_in_them(syntax):
-    made = identified(syntax=syntax)
+    made = image_with_identifiers(syntax=syntax)
     header = b"SV10\0tPatient=Zzyzx^Zoe\0ref=1.3.12.2.1107.5.2.19.45.2017\0bValue=1000\0"
     for group, creator, element, vr, value in [
         (0x19, "SIEMENS CT VA0  COAD", 0x92, "DS", "1.5"),
@@ -277,13 +283,13 @@ def test_reduced_keeps_petsyngos_private_attributes_without_the_identifiers_in_t
     ]:
         made.private_block(group, creator, create=True).add_new(element, vr, value)
 
-    data, found = cleaned_bytes(made, level="reduced"), cleaned(made, level="reduced")
+    data, found = deidentified_bytes(made, level="reduced"), deidentified(made, level="reduced")
 
     assert planted_in(data) == [b"20170613"] and b"20170613101500" in data
     assert b"1.5 " in data and b"APP SHARED" not in data and b"1.3.12" not in data
     assert b"SV10\0tPatient=XXXXXXXXX\0ref=" + b"X" * 28 + b"\0bValue=1000" in data
     assert data.count(found.SeriesInstanceUID.encode()) == 2
-    assert b"SIEMENS" not in cleaned_bytes(made, level="high")
+    assert b"SIEMENS" not in deidentified_bytes(made, level="high")
 
 
 def test_a_dose_report_keeps_its_numbers_and_loses_its_people():
@@ -297,23 +303,26 @@ def test_a_dose_report_keeps_its_numbers_and_loses_its_people():
     born = doses.item("DATE", 121031, Date="19640229")
     made = doses.report(doses.total_dap(3e-4), event, age, born, PatientName=f"{PLANTED}^Zoe")
 
-    data = cleaned_bytes(made, retain=["dose"])
+    data = deidentified_bytes(made, retain=["dose"])
 
     dose = read_report(decode_attributes(data, EXPLICIT))
     assert dose.totals == {"dap_gy_cm2": 3, "fluoro_time_s": 3}
     assert [(each.protocol, each.amounts["dap_gy_cm2"]) for each in dose.events] == [("Coro", 2)]
     assert not planted_in(data) + planted_in(data, ["Quill", "mayor", "121033"])
-    assert b"113104" in data and b"113104" not in cleaned_bytes(instance(), retain=["dose"])
-    more = cleaned_bytes(made, retain=["dose", "patient", "dates"])
+    assert b"113104" in data and b"113104" not in deidentified_bytes(instance(), retain=["dose"])
+    more = deidentified_bytes(made, retain=["dose", "patient", "dates"])
     assert b"121033" in more and planted_in(more) == [b"20170613"]
-    assert "ContentSequence" not in cleaned(made)
+    assert "ContentSequence" not in deidentified(made)
 
 
 def test_vendors_files_are_not_withheld_and_their_doses_stay():
     for made in map(pydicom.dcmread, vendor_instances()):
-        cleaned_bytes(made, level="reduced", include_burned_in=True)
+        deidentified_bytes(made, level="reduced", include_burned_in=True)
         if "Dose" in made.SOPClassUID.name:
-            syntax, data = made.file_meta.TransferSyntaxUID, cleaned_bytes(made, retain=["dose"])
+            syntax, data = (
+                made.file_meta.TransferSyntaxUID,
+                deidentified_bytes(made, retain=["dose"]),
+            )
             before, after = (
                 read_report(decode_attributes(d, syntax)) for d in (encoded(made), data)
             )

@@ -18,7 +18,7 @@ from dimsehub.settings import Settings
 from dimsehub_media import orders, service, tables
 from dimsehub_media.arrival_collector import ArrivalCollector
 from dimsehub_media.cleanup import prune
-from tests.support.auditing import details
+from tests.support.audit_trail import outbox_details
 from tests.support.instances import encoded, instance
 from tests.support.peers import CT, EXPLICIT
 
@@ -73,7 +73,7 @@ async def test_only_ended_orders_and_ownerless_spools_are_pruned(store, tmp_path
 
     await prune(store.tables, blobs, Outbox(tables.outbox, store.tables, None, None), keep_days=7)
 
-    audited = await store.tables.read(lambda db: details(db, tables.outbox))
+    audited = await store.tables.read(lambda db: outbox_details(db, tables.outbox))
     assert audited == ["1 media order, older than `media.keep_days`."]
     assert {key.partition("-")[2] for key in blobs.keys("media")} == {"waiting", "recent", "new"}
     assert len(await rows(store, tables.orders)) == len(await rows(store, tables.jobs.jobs)) == 2

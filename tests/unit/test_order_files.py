@@ -15,7 +15,7 @@ from dimsehub_worklist.orders.drafts import InvalidOrder
 from tests.support import dcmtk
 from tests.support.instances import instance, write
 from tests.support.order_files import read
-from tests.support.ordering import DATE, STEPS, TIME, write_worklist_file
+from tests.support.workflow import DATE, STEP_SEQUENCE, TIME, write_worklist_file
 
 HEADER = f"PatientID,PatientName,PatientBirthDate,PatientSex,Modality,{DATE},{TIME},PatientWeight"
 ROW = "007,Müller^Hélène,19700203,F,CT,20260425,083000,72.5"
@@ -41,7 +41,9 @@ SAVED = {
     "headers": CLEAN.replace("PatientID", " patient_id\u00a0").replace(
         "PatientName", "Patient's Name"
     ),
-    "tags": CLEAN.replace("PatientID", '"(0010,0020)"').replace("Modality", f"{STEPS}.MODALITY"),
+    "tags": CLEAN.replace("PatientID", '"(0010,0020)"').replace(
+        "Modality", f"{STEP_SEQUENCE}.MODALITY"
+    ),
     "title": f'"Orders; week 17",,\n\n{HEADER}\n,,,\n{ROW}\n\n{HEADER}\n',
     "padding": f"{HEADER},,\n{ROW.replace(',', ' , ')},,\n",
     "notes": f"Remark,{HEADER}\nphone first,{ROW}",
@@ -51,7 +53,7 @@ SAVED = {
     "json": json.dumps([ORDER]).replace('"72.5"', "72.5"),
     "json in utf-16": json.dumps({"orders": [ORDER]}).encode("utf_16"),
     "nested json": json.dumps(
-        {k: v for k, v in ORDER.items() if k != DATE} | {STEPS: [{DATE: "25.04.2026"}]}
+        {k: v for k, v in ORDER.items() if k != DATE} | {STEP_SEQUENCE: [{DATE: "25.04.2026"}]}
     ),
     "dicom json": pydicom.Dataset.to_json(instance(**ORDER).group_dataset(0x10))[:-1]
     + f', "00080060": {{"vr": "CS", "Value": ["CT"]}}, "{DATE}": 20260425, "{TIME}": "0830"}}',

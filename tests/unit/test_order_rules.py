@@ -10,7 +10,7 @@ from dimsehub_worklist import tables
 from dimsehub_worklist.cleanup import prune
 from dimsehub_worklist.orders.drafts import Intent, InvalidOrder
 from tests.support.memory_worklist import FILLER, PLACER, STATUS, MemoryWorklist
-from tests.support.ordering import DATE, STATION, STEP_ID, TIME
+from tests.support.workflow import DATE, STATION, STEP_ID, TIME
 
 ACCESSION, STUDY = "AccessionNumber", "StudyInstanceUID"
 MADE = (STUDY, "RequestedProcedureID", STEP_ID)
@@ -60,7 +60,7 @@ def test_no_sequence_of_changes_gives_two_patients_one_number_or_reuses_ours(act
             prune(worklist.outbox, 1, worklist.db)
         elif action != "edit":
             source = "file" if action is Intent.IMPORT else "api"
-            attempt(worklist, worklist.take, values, intent=action, source=source)
+            attempt(worklist, worklist.apply, values, intent=action, source=source)
         elif orders:
             attempt(worklist, worklist.edit, orders[pick % len(orders)], **values)
 
@@ -80,13 +80,13 @@ def test_no_sequence_of_changes_gives_two_patients_one_number_or_reuses_ours(act
 @given(st.lists(VALUES, min_size=1, max_size=4), st.lists(st.tuples(st.integers(0, 3), VALUES)))
 def test_the_same_file_changes_nothing_after_any_edits(rows, edits):
     worklist = MemoryWorklist()
-    if not attempt(worklist, worklist.take, *rows):
+    if not attempt(worklist, worklist.apply, *rows):
         return
     for pick, values in edits[:4]:
         attempt(worklist, worklist.edit, worklist.orders[pick % len(worklist.orders)], **values)
     edited = [each.row() for each in worklist.orders]
 
-    worklist.take(*rows[::-1])
+    worklist.apply(*rows[::-1])
 
     assert [each.row() for each in worklist.orders] == edited
 
@@ -133,7 +133,7 @@ def test_another_name_and_birth_date_update_an_order_only_by_an_explicit_change(
 
     for intent in (Intent.PLACE, Intent.IMPORT):
         with pytest.raises(InvalidOrder, match="name or birth date"):
-            worklist.take(other, intent=intent)
+            worklist.apply(other, intent=intent)
     worklist.place(other, intent=Intent.CHANGE)
 
     assert [(each["PatientName"], each[STUDY]) for each in worklist.orders] == [
@@ -162,25 +162,25 @@ def test_the_same_id_of_another_issuer_at_the_same_time_is_another_order(worklis
 
 def test_a_changed_row_brings_only_its_change_and_never_to_another_patient(worklist):
     row = {ACCESSION: "A", TIME: "080000", STATION: "X"}
-    worklist.take(row)
+    worklist.apply(row)
     worklist.edit(worklist.orders[0], **{ACCESSION: "B", TIME: "090000"})
 
-    (listed,) = worklist.take(row := row | {STATION: "Y"}).changed_orders()
+    (listed,) = worklist.apply(row := row | {STATION: "Y"}).changed_orders()
 
     assert [tuple(dict(each).values()) for each in listed.changes] == [(STATION, "X", "Y")]
     assert [(each.old, each.new) for each in listed.kept] == [("A", "B"), ("080000", "090000")]
     worklist.edit(worklist.orders[0], PatientID="2")
     with pytest.raises(InvalidOrder, match="its patient has been changed"):
-        worklist.take(row | {"PatientName": "Of^The first"})
-    worklist.take(row | {"PatientID": "2", DATE: "20260105"})
+        worklist.apply(row | {"PatientName": "Of^The first"})
+    worklist.apply(row | {"PatientID": "2", DATE: "20260105"})
     assert [(each[DATE], each[TIME]) for each in worklist.orders] == [("20260105", "090000")]
 
 
 def test_a_file_that_catches_up_with_an_edit_can_change_that_value_again(worklist):
-    worklist.take({ACCESSION: "A", STATION: "X"})
+    worklist.apply({ACCESSION: "A", STATION: "X"})
     worklist.edit(worklist.orders[0], **{STATION: "Y"})
 
-    assert worklist.take({ACCESSION: "A", STATION: "Y"}).changed_orders() == []
-    worklist.take({ACCESSION: "A", STATION: "X"})
+    assert worklist.apply({ACCESSION: "A", STATION: "Y"}).changed_orders() == []
+    worklist.apply({ACCESSION: "A", STATION: "X"})
 
     assert [each[STATION] for each in worklist.orders] == ["X"]

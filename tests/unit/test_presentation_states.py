@@ -12,8 +12,14 @@ from PIL import Image
 from dimsehub.dicom.display import NotDisplayable
 from tests.support.code_streams import RAMP, native
 from tests.support.displayed_frames import SLOPE, WHITE, by_dcmtk, greys, shown
-from tests.support.media import Mastered, files_in
-from tests.support.presenting import add_overlay, area, dsa_run, reference, state_of
+from tests.support.media import PreparedExport, files_in
+from tests.support.presentation_states import (
+    add_overlay,
+    displayed_area,
+    dsa_run,
+    presentation_state_for,
+    reference,
+)
 
 CURVE = (np.sqrt(np.arange(4096) / 4095) * 4095).astype("u2").tobytes()
 
@@ -51,7 +57,7 @@ VOI = [{"WindowCenter": 1500, "WindowWidth": 2000}]
 def test_a_presentation_state_replaces_the_images_own_as_in_dcmp2pgm(values, tmp_path):
     own = {"PhotometricInterpretation": "MONOCHROME1", "RescaleSlope": 3, "RescaleIntercept": 5}
     image = native(SLOPE, 12, **own | WHITE)
-    state = state_of(image, **values)
+    state = presentation_state_for(image, **values)
 
     ours = greys(image, state)
 
@@ -64,9 +70,11 @@ def test_a_state_chooses_the_area_the_overlays_and_the_shutter():
     )
     add_overlay(add_overlay(image, np.ones((1, 64))), np.ones((1, 64)), 0x6002, (2, 1))
     layer = {"GraphicLayer": "A", "GraphicLayerRecommendedDisplayGrayscaleValue": 0x3333}
-    state = state_of(
+    state = presentation_state_for(
         image,
-        DisplayedAreaSelectionSequence=area([41, 1], [70, 8], PresentationPixelAspectRatio=[1, 2]),
+        DisplayedAreaSelectionSequence=displayed_area(
+            [41, 1], [70, 8], PresentationPixelAspectRatio=[1, 2]
+        ),
         GraphicLayerSequence=[layer],
         ShutterShape="BITMAP",
         ShutterOverlayGroup=0x6004,
@@ -83,9 +91,12 @@ def test_a_state_chooses_the_area_the_overlays_and_the_shutter():
 
 def test_each_frame_gets_the_newest_state_that_is_for_it():
     run, other = dsa_run("NAT"), native(RAMP)
-    older, newer = state_of(run), state_of(run, PresentationCreationTime="111500")
+    older, newer = (
+        presentation_state_for(run),
+        presentation_state_for(run, PresentationCreationTime="111500"),
+    )
     newer.ReferencedSeriesSequence[0].ReferencedImageSequence[0].ReferencedFrameNumber = 2
-    states = newer, older, state_of(other, PresentationCreationDate="20270101")
+    states = newer, older, presentation_state_for(other, PresentationCreationDate="20270101")
 
     found = [shown(run, *states, frame=index).presentation for index in (0, 1)]
 
@@ -121,7 +132,9 @@ BOXED = {
 )
 def test_annotations_lie_where_the_state_puts_them(annotation, turn, extent):
     image = native(np.zeros((64, 64), "u1"))
-    state = state_of(image, GraphicAnnotationSequence=[annotation], ImageRotation=turn)
+    state = presentation_state_for(
+        image, GraphicAnnotationSequence=[annotation], ImageRotation=turn
+    )
 
     picture = shown(image, state).picture()
 
@@ -134,9 +147,9 @@ def test_annotations_lie_where_the_state_puts_them(annotation, turn, extent):
 
 def test_a_discs_pages_show_subtraction_and_presentation_states(tmp_path):
     run, image = dsa_run(), native(RAMP)
-    state = state_of(image, ImageRotation=90, ImageHorizontalFlip="N")
+    state = presentation_state_for(image, ImageRotation=90, ImageHorizontalFlip="N")
 
-    files = files_in(Mastered(tmp_path, [run, image, state]).to_folder(tmp_path / "out"))
+    files = files_in(PreparedExport(tmp_path, [run, image, state]).to_folder(tmp_path / "out"))
 
     pictures = [
         np.asarray(Image.open(io.BytesIO(d)))
@@ -161,7 +174,9 @@ ODD = """ShutterLeftVerticalEdge CenterOfCircularShutter RadiusOfCircularShutter
 def test_any_numbers_give_a_picture_or_a_refusal(values, has_state):
     run = dsa_run()
     drawn = graphic("CIRCLE", 1, 2, 3, 4) | {"TextObjectSequence": [BOXED]}
-    state = state_of(run, GraphicAnnotationSequence=[drawn], SoftcopyVOILUTSequence=VOI)
+    state = presentation_state_for(
+        run, GraphicAnnotationSequence=[drawn], SoftcopyVOILUTSequence=VOI
+    )
     for made in (run, state):
         made.ShutterShape = ["RECTANGULAR", "CIRCULAR", "POLYGONAL", "BITMAP"]
         items = [item for each in made.iterall() if each.VR == "SQ" for item in each.value]

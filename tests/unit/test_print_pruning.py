@@ -17,7 +17,7 @@ from dimsehub.settings import Printer, Settings
 from dimsehub_print import service, tables
 from dimsehub_print.pruning import prune
 from dimsehub_print.spooler import Print, Spooler
-from tests.support.auditing import details
+from tests.support.audit_trail import outbox_details
 
 
 async def test_blobs_of_an_unhandled_event_or_a_dead_letter_are_kept_however_old(tmp_path):
@@ -68,6 +68,6 @@ async def test_only_finished_prints_and_ownerless_blobs_are_pruned(tmp_path):
 
     assert await left_after(None) == {"done", "waiting", "recent", "unread"}
     assert await left_after(7) == {"waiting", "recent", "unread"}
-    audited = await database.read(lambda db: details(db, tables.outbox))
+    audited = await database.read(lambda db: outbox_details(db, tables.outbox))
     assert audited == ["1 print, older than `print.keep_days`."]
     await database.close()

@@ -22,7 +22,7 @@ from dimsehub_print.rendering.pdf import write_pdf
 from dimsehub_print.rendering.raster import rasterise
 from dimsehub_print.rendering.tones import page_conditions
 from tests.support import dcmtk
-from tests.support.printing import embedded_images, page_sizes, ramp, rendered
+from tests.support.print_peers import embedded_images, page_sizes, ramp, rendered
 
 # PS3.14 Table D.2-1, at every fifteenth P-value.
 DENSITIES = [3.000, 2.429, 2.135, 1.920, 1.742, 1.586, 1.444, 1.311, 1.186]

@@ -5,6 +5,7 @@ import io
 import json
 import struct
 import subprocess
+from math import inf, nan
 
 import pydicom
 import pytest
@@ -133,7 +134,7 @@ def test_long_contour_data_gets_a_uri_and_keeps_its_vr():
         ("DS", b"1.5\\\\ -2e3 ", [1.5, None, -2000]),
         ("DS", b"1,5\\1e999", ["1,5", "1e999"]),
         ("IS", b"+07\\1A", [7, "1A"]),
-        ("FD", struct.pack("<3d", *map(float, ("nan", "inf", "-inf"))), ["NaN", "Infinity", "-Infinity"]),
+        ("FD", struct.pack("<3d", nan, inf, -inf), ["NaN", "Infinity", "-Infinity"]),
         ("UV", struct.pack("<2Q", 5, 2**63), [5, str(2**63)]),
         ("AT", b"\x10\x00\x20\x00", ["00100020"]),
         ("PN", b"==a\\\\b", [{"Phonetic": "a"}, None, {"Alphabetic": "b"}]),

@@ -24,7 +24,7 @@ def store_in_order(hub, *groups):
     A cluster indexes different studies in parallel, so it does not keep the order between them.
     """
     for images in groups:
-        peers.keep(hub, *images)
+        peers.store_ok(hub, *images)
         peers.find(hub, PatientID="nobody")  # a query waits for the index
 
 

@@ -24,9 +24,9 @@ from dimsehub.settings import Settings, SettingsSource
 from dimsehub_cli.bootstrap.wiring import embedded_ports
 from dimsehub_storage.service import Storage
 from dimsehub_worklist.service import Worklist
-from tests.support import ordering
+from tests.support import workflow
 from tests.support.instances import decoded, encoded
-from tests.support.peers import CT, EXPLICIT, Destination
+from tests.support.peers import CT, EXPLICIT, StorageScp
 
 NOTE = pydicom.uid.KeyObjectSelectionDocumentStorage
 CALLS = {call.route: call for call in all_calls()}
@@ -55,7 +55,7 @@ class Stored:
         return cls.of(content[144 + meta.FileMetaInformationGroupLength :])
 
 
-class Peer(Destination):
+class Peer(StorageScp):
     """This SCP keeps the latest object for each UID, like an archive that accepts updates."""
 
     def __init__(self, title):
@@ -133,7 +133,7 @@ class StorageRig:
     def send_adt(self, *segments, kind):
         """Send an ADT message, and wait until the storage service has applied it."""
         hub = SimpleNamespace(host="127.0.0.1", settings={"hl7": {"port": self._hl7_port}})
-        acknowledgement = ordering.send_hl7(hub, ordering.message(*segments, kind=kind))
+        acknowledgement = workflow.send_hl7(hub, workflow.message(*segments, kind=kind))
         assert acknowledgement.msa.msa_1.value == "AA"
         self._run(self._wait_for_outbox("worklist"))
         self._run(self._ports.log().caught_up(PatientChanged.topic, "storage.correct"))

@@ -12,7 +12,7 @@ K = TypeVar("K")
 Measure = Callable[[Path], float]  # given an empty folder, returns a figure
 
 
-def heading(title: str, cell: str, peer: str) -> None:
+def print_heading(title: str, cell: str, peer: str) -> None:
     """Print a table's title and header. `cell` names its first column."""
     print(f"\n{title}: median (lowest to highest)\n")
     print(f"| {cell} | {peer} | dimsehub | Speed ratio |\n|---|---|---|---|")
@@ -20,10 +20,12 @@ def heading(title: str, cell: str, peer: str) -> None:
 
 def compare(label: str, theirs: Measure, ours: Measure, folder: Path, runs: int) -> None:
     """Measure the rates of both programs, and print them as one row."""
-    print_row(label, *in_turns({0: theirs, 1: ours}, folder, runs).values())
+    print_row(label, *measure_alternately({0: theirs, 1: ours}, folder, runs).values())
 
 
-def in_turns(measures: Mapping[K, Measure], folder: Path, runs: int) -> dict[K, list[float]]:
+def measure_alternately(
+    measures: Mapping[K, Measure], folder: Path, runs: int
+) -> dict[K, list[float]]:
     """Run each measurement `runs` times, reversing their order each time. Return the figures."""
     figures: dict[K, list[float]] = {key: [] for key in measures}
     for run in range(runs):

@@ -9,10 +9,14 @@ from playwright.sync_api import expect, sync_playwright
 from tests.support import marks
 from tests.support.programs import need, on_path
 
-PATIENCE_MS = 60_000
-QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
+TIMEOUT_MS = 60_000
+OFFLINE_OPTIONS = [
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+]
 
-expect.set_options(timeout=PATIENCE_MS)
+expect.set_options(timeout=TIMEOUT_MS)
 
 
 @contextmanager
@@ -21,10 +25,12 @@ def chromium():
     marks.require("browser")
     program = need(on_path("chromium"), "Chromium")
     with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=program, args=[*QUIET, "--disable-gpu"])
+        yield playwright.chromium.launch(
+            executable_path=program, args=[*OFFLINE_OPTIONS, "--disable-gpu"]
+        )
 
 
-class Visitor:
+class ConsoleTab:
     """This class is one browser tab on the console, with the actions of a user.
 
     On exit it fails the test if there was a script error, a violation of the Content Security
@@ -34,7 +40,7 @@ class Visitor:
     def __init__(self, browser, url, **options):
         self.url, self.faults = url, []
         self.page = page = browser.new_page(viewport={"width": 1280, "height": 800}, **options)
-        page.set_default_timeout(PATIENCE_MS)
+        page.set_default_timeout(TIMEOUT_MS)
         page.on("pageerror", self.faults.append)
         page.on("console", self._check_console_message)
         page.on("request", self._check_request)
@@ -73,14 +79,14 @@ class Visitor:
         """Search for an exam, and open the only result."""
         self.search(text)
         self.page.locator("tbody a").click()
-        self.sees("Timeline")
+        self.expect_text("Timeline")
 
     def search(self, text):
         field = self.page.get_by_role("searchbox", name="Find an exam")
         field.fill(text)
         field.press("Enter")
         expect(self.page.get_by_label("Name, ID or accession number")).to_have_value(text)
-        self.settle()
+        self.wait_until_loaded()
 
     def row(self, text):
         """Return the table rows and list items that contain the text."""
@@ -107,7 +113,7 @@ class Visitor:
             else:
                 field.fill(str(value))
 
-    def sees(self, text):
+    def expect_text(self, text):
         """Wait until the text is visible, and fail if it does not appear."""
         expect(self.page.get_by_text(text).filter(visible=True).first).to_be_visible()
 
@@ -117,13 +123,13 @@ class Visitor:
             click()
         return started.value.suggested_filename, Path(started.value.path()).read_bytes()
 
-    def settle(self):
+    def wait_until_loaded(self):
         """Wait until no part of the page is loading."""
         expect(self.page.locator(".live[aria-busy]")).to_have_count(0)
 
-    def look(self, name):
+    def screenshot(self, name):
         """Wait for the page, and save a screenshot if DIMSEHUB_SCREENSHOTS names a folder."""
-        self.settle()
+        self.wait_until_loaded()
         if folder := os.environ.get("DIMSEHUB_SCREENSHOTS"):
             self.page.wait_for_timeout(1500)  # Let the images load.
             self.page.screenshot(path=Path(folder) / f"{name}.png")

@@ -9,7 +9,14 @@ import redis as redis_client
 from pydicom import uid
 
 from tests.support import peers
-from tests.support.committing import INSTANCE, PUSH, Archive, Modality, reference, transaction
+from tests.support.commitment_peers import (
+    PUSH_MODEL,
+    PUSH_MODEL_INSTANCE,
+    Archive,
+    Modality,
+    reference,
+    transaction,
+)
 from tests.support.instances import dataset, instance, new_uid, study
 from tests.support.peers import BIG_ENDIAN, EXPLICIT, IMPLICIT
 from tests.support.processes import free_port, wait_until
@@ -22,7 +29,7 @@ def hub_settings():
 
 
 def kept(hub, count=2):
-    peers.keep(hub, *(images := study(count)), calling="STORE_SCU")
+    peers.store_ok(hub, *(images := study(count)), calling="STORE_SCU")
     return images, [each.SOPInstanceUID for each in images]
 
 
@@ -41,8 +48,10 @@ def test_each_failure_has_its_reason_and_a_corrupted_blob_is_never_committed(hub
     mislabelled.SOPClassUID = uid.MRImageStorage
     unknown, no_storage = instance(), instance(SOPClassUID=peers.FIND)
 
-    with (device := Modality()).asking(hub) as association:
-        asked = device.ask(association, [good, corrupted, lost, mislabelled, unknown, no_storage])
+    with (device := Modality()).open_association(hub) as association:
+        asked = device.request_commitment(
+            association, [good, corrupted, lost, mislabelled, unknown, no_storage]
+        )
         report = device.report()
         ends_as(hub, asked, "done")
 
@@ -65,12 +74,12 @@ def test_each_failure_has_its_reason_and_a_corrupted_blob_is_never_committed(hub
 
 
 def test_a_request_immediately_after_the_store_is_committed(hub):
-    device, contexts = Modality(), [PUSH, peers.CT]
+    device, contexts = Modality(), [PUSH_MODEL, peers.CT]
 
     with peers.associated(hub, contexts, handlers=device.more_handlers()) as association:
         for image in study(8):
             assert association.send_c_store(image).Status == 0
-            asked = device.ask(association, [image])
+            asked = device.request_commitment(association, [image])
             assert device.report().committed == [image.SOPInstanceUID]
             ends_as(hub, asked, "done")
 
@@ -82,8 +91,8 @@ def test_ten_thousand_instances_in_one_request(hub):
         for n in range(9998)
     ]
 
-    with (device := Modality()).asking(hub) as association:
-        device.ask(association, [images[0], *others, images[1]])
+    with (device := Modality()).open_association(hub) as association:
+        device.request_commitment(association, [images[0], *others, images[1]])
         report = device.report()
 
     assert (report.committed, len(report.failed), set(report.failed.values())) == (
@@ -96,10 +105,10 @@ def test_ten_thousand_instances_in_one_request(hub):
 def test_a_transaction_uid_in_use_fails_but_a_repeated_request_does_not(hub):
     (first, second), uids = kept(hub)
 
-    with (device := Modality()).asking(hub) as association:
+    with (device := Modality()).open_association(hub) as association:
         reports, asked = [], new_uid()
         for image in (first, first, second):
-            device.ask(association, [image], asked)
+            device.request_commitment(association, [image], asked)
             reports.append(device.report())
             ends_as(hub, asked, "done")
 
@@ -111,19 +120,24 @@ def test_a_transaction_uid_in_use_fails_but_a_repeated_request_does_not(hub):
 @pytest.mark.parametrize(
     ("changes", "action", "instance_uid", "status"),
     [
-        ({"TransactionUID": ""}, 1, INSTANCE, 0x0115),
-        ({"ReferencedSOPSequence": []}, 1, INSTANCE, 0x0115),
-        ({"ReferencedSOPSequence": [{"ReferencedSOPClassUID": peers.CT}]}, 1, INSTANCE, 0x0115),
-        ({}, 2, INSTANCE, 0x0123),
+        ({"TransactionUID": ""}, 1, PUSH_MODEL_INSTANCE, 0x0115),
+        ({"ReferencedSOPSequence": []}, 1, PUSH_MODEL_INSTANCE, 0x0115),
+        (
+            {"ReferencedSOPSequence": [{"ReferencedSOPClassUID": peers.CT}]},
+            1,
+            PUSH_MODEL_INSTANCE,
+            0x0115,
+        ),
+        ({}, 2, PUSH_MODEL_INSTANCE, 0x0123),
         ({}, 1, "1.2.3", 0x0112),
     ],
 )
 def test_a_malformed_request_is_refused(embedded, changes, action, instance_uid, status):
     whole = {"TransactionUID": new_uid(), "ReferencedSOPSequence": [reference(instance())]}
 
-    with Modality().asking(embedded) as association:
+    with Modality().open_association(embedded) as association:
         answer, _ = association.send_n_action(
-            dataset(**whole | changes), action, PUSH, instance_uid
+            dataset(**whole | changes), action, PUSH_MODEL, instance_uid
         )
 
     assert (answer.Status, bool(answer.ErrorComment)) == (status, True)
@@ -135,9 +149,9 @@ def test_a_device_that_keeps_its_association_gets_each_report_there_exactly_once
 
     with Modality(title) as device:
         hub.reconfigure({"peers": device.as_peer()})
-        with device.asking(hub, EXPLICIT, ext_neg=[peers.window(0, 0)]) as association:
+        with device.open_association(hub, EXPLICIT, ext_neg=[peers.window(0, 0)]) as association:
             for image in images:
-                ends_as(hub, device.ask(association, [image]), "done")
+                ends_as(hub, device.request_commitment(association, [image]), "done")
 
     reports = list(device.reports.queue)
     assert [(r.committed, r.event_type, r.on_own_association) for r in reports] == [
@@ -163,7 +177,7 @@ def test_a_device_that_releases_at_once_gets_its_report_on_a_new_association(
 
     with Modality(title, accepts_roles) as device:
         hub.reconfigure({"peers": device.as_peer()})
-        asked = device.ask_and_leave(hub, images, syntax, "COMMIT_HERE", **more)
+        asked = device.request_and_release(hub, images, syntax, "COMMIT_HERE", **more)
         report = device.report()
         ends_as(hub, asked, "done")
 
@@ -180,8 +194,8 @@ def test_a_report_refused_on_the_devices_association_is_repeated_on_a_new_one(hu
 
     with Modality("FUSSY", answers=[0x0110, 0x0110]) as device:
         hub.reconfigure({"peers": device.as_peer()})
-        with device.asking(hub) as association:
-            asked = device.ask(association, images)
+        with device.open_association(hub) as association:
+            asked = device.request_commitment(association, images)
             assert [device.report().on_own_association for _ in range(2)] == [True, False]
 
         assert "0110" in ends_as(hub, asked, "refused")["reason"]
@@ -192,15 +206,15 @@ def test_a_report_refused_on_the_devices_association_is_repeated_on_a_new_one(hu
 def test_a_setting_keeps_reports_off_the_devices_own_association(embedded):
     with Modality("STAYS") as device:
         embedded.reconfigure({"peers": device.as_peer(report_on_new_association=True)})
-        with device.asking(embedded) as association:
-            device.ask(association, kept(embedded)[0])
+        with device.open_association(embedded) as association:
+            device.request_commitment(association, kept(embedded)[0])
 
             assert not device.report().on_own_association
 
 
 def test_a_requester_with_no_address_is_shown_with_the_setting_and_then_gets_its_report(hub):
     (images, uids), device = kept(hub), Modality("C ARM 2")
-    asked = device.ask_and_leave(hub, images)
+    asked = device.request_and_release(hub, images)
 
     wait_until(
         lambda: transaction(hub, asked).get("reason") == 'Set host and port under [peers."C ARM 2"]'
@@ -217,13 +231,13 @@ def test_a_new_request_from_a_device_ends_the_retry_delay_of_its_reports(start_h
     device = Modality()
     hub = start_hub({"peers": device.as_peer()})
     images, _ = kept(hub)
-    first = device.ask_and_leave(hub, images)
+    first = device.request_and_release(hub, images)
     wait_until(lambda: "Cannot reach" in transaction(hub, first).get("reason", ""))
     with hub.commitment.down(), closing(sqlite3.connect(hub.data / "commitment.db")) as db, db:
         assert db.execute("UPDATE commitment_queues SET due_at = 9e9 WHERE outages").rowcount
 
     with device:
-        ends_as(hub, device.ask_and_leave(hub, images), "done")
+        ends_as(hub, device.request_and_release(hub, images), "done")
 
 
 def test_a_report_survives_restarts_and_an_emptied_redis_until_the_device_is_back(
@@ -232,7 +246,7 @@ def test_a_report_survives_restarts_and_an_emptied_redis_until_the_device_is_bac
     device = Modality()
     hub = start_hub({"peers": device.as_peer(), "jobs": {"longest_pause": 1, "lease": 2}}, mode)
     images, uids = kept(hub)
-    asked = device.ask_and_leave(hub, images)
+    asked = device.request_and_release(hub, images)
     wait_until(lambda: "Cannot reach" in transaction(hub, asked).get("reason", ""))
 
     if mode == "cluster":
@@ -256,7 +270,7 @@ def test_a_transaction_expires_or_is_cancelled(start_hub):
     hub = start_hub(
         {"peers": device.as_peer(report_on_new_association=True), "commitment": {"expiry": 6}}
     )
-    expiring, cancelled = (device.ask_and_leave(hub, [instance()]) for _ in range(2))
+    expiring, cancelled = (device.request_and_release(hub, [instance()]) for _ in range(2))
     wait_until(lambda: transaction(hub, cancelled))
 
     hub.commitment.call("commitment/cancel", {"id": transaction(hub, cancelled)["id"][:12]})
@@ -277,8 +291,8 @@ def test_requests_are_accepted_while_services_are_down_and_no_instance_is_report
     with hub.replica("gateway", DIMSEHUB_DICOM__PORT=str(port)):
         images, uids = kept(hub)
         hub.port = port
-        with device.asking(hub) as association:
-            asked = device.ask(association, images)
+        with device.open_association(hub) as association:
+            asked = device.request_commitment(association, images)
             hub.commitment.start()
             wait_until(lambda: "storage" in transaction(hub, asked).get("reason", ""))
             hub.storage.start()
@@ -299,14 +313,16 @@ def test_commitment_to_a_peer_can_wait_for_a_further_archives_commitment(start_h
         archive.hub = hub = start_hub(
             {"peers": known, "routes": routes, "commitment": {"archive_wait": 10}}, mode
         )
-        peers.keep(hub, safe, refused, stranded)
+        peers.store_ok(hub, safe, refused, stranded)
         wait_until(lambda: sum(len(r.ReferencedSOPSequence) for r in archive.requests) == 2)
 
-        with device.asking(hub) as association:
-            asked = device.ask(association, [safe, refused, stranded])
+        with device.open_association(hub) as association:
+            asked = device.request_commitment(association, [safe, refused, stranded])
             wait_until(lambda: "Waiting for ARCHIVE" in transaction(hub, asked).get("reason", ""))
             assert device.reports.empty()
-            assert {archive.report_anew(request) for request in archive.requests} == {0}
+            assert {archive.report_on_new_association(request) for request in archive.requests} == {
+                0
+            }
             report = device.report()
 
     assert report.committed == [safe.SOPInstanceUID]

@@ -15,7 +15,7 @@ from tests.support.processes import is_listening, wait_until
 
 
 def stopped_with(hub, images):
-    peers.keep(hub, *images)
+    peers.store_ok(hub, *images)
     assert len(peers.find(hub, "IMAGE")) == len(images)
     stop(hub)
     return hub

@@ -7,9 +7,9 @@ from pydicom import uid
 from pynetdicom import build_role
 
 from tests.support import dcmtk, peers
-from tests.support.committing import states
+from tests.support.commitment_peers import delivery_states
 from tests.support.instances import decoded, encoded, instance
-from tests.support.peers import BIG_ENDIAN, CT, EXPLICIT, IMPLICIT, Destination, Wire
+from tests.support.peers import BIG_ENDIAN, CT, EXPLICIT, IMPLICIT, RawAssociation, StorageScp
 from tests.support.processes import wait_until
 from tests.support.servers import unique_name
 
@@ -20,10 +20,10 @@ JPEG_LS, JPEG = uid.JPEGLSLossless, uid.JPEGLosslessSV1
 def send(hub, peer, *images, **settings):
     title = unique_name()
     hub.reconfigure({"peers": {title: {"host": peer.host, "port": peer.port, **settings}}})
-    peers.keep(hub, *images)
+    peers.store_ok(hub, *images)
     for image in images:
         hub.storage.call("storage/send", {"peer": title, "study": image.StudyInstanceUID})
-    wait_until(lambda: all(states(hub, image)[title] != "queued" for image in images))
+    wait_until(lambda: all(delivery_states(hub, image)[title] != "queued" for image in images))
 
 
 @pytest.mark.parametrize(
@@ -53,7 +53,7 @@ def test_a_peers_syntax_ranking_and_exclusions_are_followed(
     image, report = instance(side=32), instance(SOPClassUID=SR, PixelData=None)
     syntaxes = [EXPLICIT, IMPLICIT, JPEG_LS, JPEG, uid.JPEGExtended12Bit]
 
-    with Destination(accepts=[(CT, syntaxes), (SR, syntaxes)]) as peer:
+    with StorageScp(accepts=[(CT, syntaxes), (SR, syntaxes)]) as peer:
         send(embedded, peer, image, report, **settings)
 
     assert [(e.uid, e.syntax) for e in peer.received] == [
@@ -141,7 +141,7 @@ def test_lossy_jpeg_2000_keeps_to_its_signal_to_noise_ratio(embedded, tmp_path):
     once.LossyImageCompression = "01"
     lossy = {"transfer_syntaxes": ["JPEG2000"], "lossy_psnr": 42}
 
-    with Destination(accepts=[(CT, [uid.JPEG2000])]) as peer:
+    with StorageScp(accepts=[(CT, [uid.JPEG2000])]) as peer:
         send(embedded, peer, *(image for image, _ in cases), once, **lossy)
 
     *copies, exact = (decoded(each.data, each.syntax) for each in peer.received)
@@ -166,7 +166,7 @@ def test_lossy_jpeg_2000_keeps_to_its_signal_to_noise_ratio(embedded, tmp_path):
 def test_jpeg_2000_loses_nothing_unless_that_is_set_for_the_class(embedded, settings):
     image, values = noisy(ramp(12))
 
-    with Destination(accepts=[(CT, [uid.JPEG2000])]) as peer:
+    with StorageScp(accepts=[(CT, [uid.JPEG2000])]) as peer:
         send(embedded, peer, image, **settings)
 
     (found,) = peer.received
@@ -217,7 +217,7 @@ def assert_tidied(received, original):
 def test_outgoing_rules_leave_the_stored_bytes_unchanged(embedded, syntax):
     image = untidy(syntax)
 
-    with Destination(accepts=[(CT, [syntax])]) as peer:
+    with StorageScp(accepts=[(CT, [syntax])]) as peer:
         send(embedded, peer, image, rules_out=RULES)
 
     assert_tidied(peer.received[0], image)
@@ -230,13 +230,13 @@ def test_outgoing_rules_leave_the_stored_bytes_unchanged(embedded, syntax):
 @pytest.mark.parametrize("first_copy_wins", [False, True])
 def test_incoming_rules_create_the_version_that_is_found_and_forwarded(start_hub, first_copy_wins):
     image, tidy = untidy(), instance()
-    with Destination() as peer:
+    with StorageScp() as peer:
         known = peer.as_peer() | {"MODALITY": {"rules_in": RULES}, "NEAT": {"rules_in": RULES[2:]}}
         storage = {"first_copy_wins": first_copy_wins}
         hub = start_hub({"peers": known, "routes": [{"to": [peer.title]}], "storage": storage})
-        peers.keep(hub, image, image)
+        peers.store_ok(hub, image, image)
         assert [match.PatientSex for match in peers.find(hub, PatientSex="")] == ["F"]
-        peers.keep(hub, tidy, calling="NEAT")
+        peers.store_ok(hub, tidy, calling="NEAT")
         wait_until(lambda: tidy.SOPInstanceUID in peer.uids())
 
     assert peer.uids() == [image.SOPInstanceUID, tidy.SOPInstanceUID]
@@ -261,7 +261,7 @@ def test_a_refused_class_travels_wrapped_and_is_unwrapped_on_return(
     embedded, carrier, syntax, side
 ):
     image = instance(SOPClassUID=PRIVATE, side=side)
-    with Destination(accepts=[(carrier, [syntax])]) as peer:
+    with StorageScp(accepts=[(carrier, [syntax])]) as peer:
         send(embedded, peer, image)
         assert peer.received == []
         send(embedded, peer, image, wrap_refused=True)
@@ -274,7 +274,7 @@ def test_a_refused_class_travels_wrapped_and_is_unwrapped_on_return(
     assert wrapper.private_block(9, "DIMSEHUB WRAPPED")[6].value == encoded(image)
     embedded.storage.call("storage/delete-study", {"study": image.StudyInstanceUID, "force": True})
 
-    with Wire(embedded, [(carrier, [syntax])]) as wire:
+    with RawAssociation(embedded, [(carrier, [syntax])]) as wire:
         assert wire.store(wrapper, peer.received[0].data).Status == 0
 
     _, got = peers.get(
@@ -292,11 +292,11 @@ def test_a_refused_class_travels_wrapped_and_is_unwrapped_on_return(
 
 def test_a_wrapper_whose_content_is_damaged_is_kept_as_it_is(embedded):
     image = instance(SOPClassUID=PRIVATE)
-    with Destination(accepts=[(SR, [EXPLICIT])]) as peer:
+    with StorageScp(accepts=[(SR, [EXPLICIT])]) as peer:
         send(embedded, peer, image, wrap_refused=True)
     data = peer.received[0].data.replace(image.PixelData, bytes(len(image.PixelData)))
 
-    with Wire(embedded, [(SR, [EXPLICIT])]) as wire:
+    with RawAssociation(embedded, [(SR, [EXPLICIT])]) as wire:
         assert wire.store(decoded(data, EXPLICIT), data).Status == 0
 
     found = peers.find(embedded, "IMAGE", StudyInstanceUID=image.StudyInstanceUID, SOPClassUID="")

@@ -10,10 +10,10 @@ from PIL import Image
 from pydicom import uid
 
 from tests.support import dcmtk, doses, peers
-from tests.support.calling import ask, complaint, one, post
+from tests.support.http_api import call_api, call_single, error_message, post
 from tests.support.instances import PYDICOM_FILES, instance, new_uid, vendor_instances, write
-from tests.support.presenting import dsa_run, state_of
-from tests.support.printing import ramp
+from tests.support.presentation_states import dsa_run, presentation_state_for
+from tests.support.print_peers import ramp
 
 RAMP = {"side": 64, "PixelData": ramp(bits=12).tobytes(), "BitsStored": 12, "HighBit": 11}
 WINDOW = {"WindowCenter": 40, "WindowWidth": 900}
@@ -35,7 +35,7 @@ def more_services():
 
 
 def picture(hub, image, **question):
-    answer = one(hub, "storage/picture", instance=image.SOPInstanceUID, **question)
+    answer = call_single(hub, "storage/picture", instance=image.SOPInstanceUID, **question)
     return np.asarray(Image.open(io.BytesIO(base64.urlsafe_b64decode(answer["data"]))), int), answer
 
 
@@ -67,7 +67,7 @@ def distance(ours, path, tmp_path, *options):
 )
 def test_grey_levels_are_those_of_dcmtk(embedded, tmp_path, values, question, options):
     (path,) = write(tmp_path, [image := instance(**RAMP | values)])
-    peers.keep(embedded, image)
+    peers.store_ok(embedded, image)
 
     ours, _ = picture(embedded, image, **question)
 
@@ -87,7 +87,7 @@ def test_grey_levels_are_those_of_dcmtk(embedded, tmp_path, values, question, op
 def test_colours_and_frames_are_those_of_dcmtk(embedded, tmp_path, name, frame):
     image = pydicom.dcmread(PYDICOM_FILES / name)
     image.SOPInstanceUID = new_uid()
-    peers.keep(embedded, image)
+    peers.store_ok(embedded, image)
 
     ours, answer = picture(embedded, image, frame=frame)
 
@@ -113,13 +113,13 @@ def test_a_run_has_thumbnails_its_speed_and_a_last_frame(embedded):
     frames = np.repeat(np.array([0, 100, 200], "u2"), 64 * 64).tobytes()
     window = {"WindowCenter": 128, "WindowWidth": 256}
     run = instance(side=64, NumberOfFrames=3, FrameTime=40, PixelData=frames, **window)
-    peers.keep(embedded, run, report := doses.report())
+    peers.store_ok(embedded, run, report := doses.report())
 
     small, answer = picture(embedded, run, frame=2, side=16, form="jpeg")
 
     assert (small.shape, small.mean(), answer["frame_time"]) == ((16, 16), 100, 40)
     for wrong, cause in (run, "last frame"), (report, "no pixel data"), (instance(), "no instance"):
-        assert cause in complaint(
+        assert cause in error_message(
             embedded, "storage/picture", instance=wrong.SOPInstanceUID, frame=4
         )
 
@@ -128,9 +128,9 @@ def test_a_header_is_a_tree_and_a_report_is_text(embedded):
     event = doses.irradiation("1e-4", protocol="<i>Hüfte")
     report = doses.report(event, SpecificCharacterSet="ISO_IR 100")
     report.private_block(0x0009, "ACME", create=True).add_new(1, "LO", "own")
-    peers.keep(embedded, report)
+    peers.store_ok(embedded, report)
 
-    found = one(embedded, "storage/describe", instance=report.SOPInstanceUID)
+    found = call_single(embedded, "storage/describe", instance=report.SOPInstanceUID)
 
     by_tag = {node["tag"]: node for node in found["header"]}
     assert len(by_tag) == len(report) and by_tag["(0009,1001)"]["value"] == "own"
@@ -144,23 +144,25 @@ def test_a_pdf_is_returned_unchanged_and_no_other_content_is_served_as_one(embed
     content = b"%PDF-1.4 of odd length."
     held = {"EncapsulatedDocument": content + b"\0", "EncapsulatedDocumentLength": len(content)}
     letter = instance(SOPClassUID=uid.EncapsulatedPDFStorage, **held)
-    peers.keep(embedded, letter, other := instance(SOPClassUID=uid.EncapsulatedCDAStorage, **held))
+    peers.store_ok(
+        embedded, letter, other := instance(SOPClassUID=uid.EncapsulatedCDAStorage, **held)
+    )
 
     response = post(embedded, "storage/document", instance=letter.SOPInstanceUID)
 
     assert (response.content, response.headers["content-type"]) == (content, "application/pdf")
-    assert "does not contain a PDF" in complaint(
+    assert "does not contain a PDF" in error_message(
         embedded, "storage/document", instance=other.SOPInstanceUID
     )
 
 
 def test_a_picture_follows_the_switches_and_a_presentation_state(hub):
     run, other = dsa_run(), instance()
-    older = state_of(run, ImageRotation=90, ContentLabel="TURNED")
-    newer = state_of(run, PresentationCreationDate="20270101")
-    peers.keep(hub, run, other, older, newer)
+    older = presentation_state_for(run, ImageRotation=90, ContentLabel="TURNED")
+    newer = presentation_state_for(run, PresentationCreationDate="20270101")
+    peers.store_ok(hub, run, other, older, newer)
 
-    listed = ask(hub, "storage/presentations", study=run.StudyInstanceUID)
+    listed = call_api(hub, "storage/presentations", study=run.StudyInstanceUID)
 
     assert [each["label"] for each in listed] == ["AS_LAST_SEEN", "TURNED"]
     assert listed[1]["instances"] == [run.SOPInstanceUID]
@@ -170,7 +172,7 @@ def test_a_picture_follows_the_switches_and_a_presentation_state(hub):
     turned, answer = picture(hub, run, presentation=older.SOPInstanceUID)
     assert not answer["is_subtracted"] and np.ptp(turned[0]) == 0 < np.ptp(turned[:, 0])
     wrong = {"instance": other.SOPInstanceUID, "presentation": older.SOPInstanceUID}
-    assert "does not apply to this image" in complaint(hub, "storage/picture", **wrong)
+    assert "does not apply to this image" in error_message(hub, "storage/picture", **wrong)
 
 
 def test_a_long_sequence_is_described_a_page_at_a_time(embedded):
@@ -178,11 +180,11 @@ def test_a_long_sequence_is_described_a_page_at_a_time(embedded):
     image = instance(
         NumberOfFrames=450, PerFrameFunctionalGroupsSequence=groups, PixelData=bytes(128 * 450)
     )
-    peers.keep(embedded, image)
+    peers.store_ok(embedded, image)
     tag, items, wanted = "(5200,9230)", [], {"start": 0}
 
     while wanted["start"] is not None:
-        header = one(embedded, "storage/describe", instance=image.SOPInstanceUID, **wanted)[
+        header = call_single(embedded, "storage/describe", instance=image.SOPInstanceUID, **wanted)[
             "header"
         ]
         (node,) = (each for each in header if each["tag"] == tag)
@@ -196,9 +198,9 @@ def test_a_long_sequence_is_described_a_page_at_a_time(embedded):
 
 def test_a_report_that_is_too_long_says_what_it_leaves_out(embedded):
     report = doses.report(*[{"ValueType": "TEXT", "TextValue": "A"}] * 5003)
-    peers.keep(embedded, report)
+    peers.store_ok(embedded, report)
 
-    found = one(embedded, "storage/describe", instance=report.SOPInstanceUID)["report"]
+    found = call_single(embedded, "storage/describe", instance=report.SOPInstanceUID)["report"]
 
     *shown, note = found["children"]
     assert [each["value"] for each in shown] == ["A"] * 5000 and "3 items more" in note["name"]

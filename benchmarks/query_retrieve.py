@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from benchmarks.comparing import compare, heading
+from benchmarks.comparison import compare, print_heading
 from benchmarks.ingest import storescu, write_study
 from tests.support import dcmtk, instances
 from tests.support.hubs import EmbeddedHub
@@ -52,9 +52,11 @@ def find(folder: Path, runs: int) -> None:
         for files in _batches(folder):
             storescu(4, orthanc, files)
             storescu(4, hub, files)
-        heading(f"C-FIND in {STUDIES:,} studies, queries per second", "Key, matches", "Orthanc")
+        print_heading(
+            f"C-FIND in {STUDIES:,} studies, queries per second", "Key, matches", "Orthanc"
+        )
         for name, matches in QUERIES:
-            theirs, ours = (finder(archive, name, matches) for archive in (orthanc, hub))
+            theirs, ours = (query_measure(archive, name, matches) for archive in (orthanc, hub))
             compare(f"{name}, {matches}", theirs, ours, folder, runs)
 
 
@@ -64,7 +66,7 @@ def _batches(folder: Path) -> Iterator[list[Path]]:
         yield instances.write(folder / f"files-{start}", made)
 
 
-def finder(archive: Any, name: str, matches: int) -> Any:
+def query_measure(archive: Any, name: str, matches: int) -> Any:
     """Check a query's number of matches, and return a function that measures its rate."""
     keys = dict.fromkeys(RETURNED.split(), "") | QUERIES[name, matches]
     if (found := len(dcmtk.findscu(archive, "STUDY", **keys))) != matches:
@@ -74,7 +76,7 @@ def finder(archive: Any, name: str, matches: int) -> Any:
 
 
 def retrieve(folder: Path, runs: int) -> None:
-    heading(f"Retrieving {RETRIEVED:,} instances, instances per second", "Images", "Orthanc")
+    print_heading(f"Retrieving {RETRIEVED:,} instances, instances per second", "Images", "Orthanc")
     for side in (512, 128):
         files = sorted(write_study(folder / str(side), side, RETRIEVED).iterdir())
         (home := folder / f"servers-{side}").mkdir()

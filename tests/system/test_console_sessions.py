@@ -9,9 +9,9 @@ import pytest
 from openapi_schema_validator import OAS31Validator
 from openapi_spec_validator import validate
 
-from tests.support import ordering, peers
-from tests.support.auditing import trail
-from tests.support.calling import ask, bearing, new_token, one
+from tests.support import peers, workflow
+from tests.support.audit_trail import audit_entries
+from tests.support.http_api import auth_header, call_api, call_single, new_token
 from tests.support.hubs import TOKEN
 from tests.support.instances import instance
 from tests.support.processes import wait_until
@@ -27,7 +27,7 @@ def browser(embedded):
 
 
 def link_of(hub, token=TOKEN):
-    return one(hub, "console/sign-in-link", token)["path"]
+    return call_single(hub, "console/sign-in-link", token)["path"]
 
 
 def session(browser):
@@ -52,20 +52,20 @@ def test_the_links_that_the_hub_and_the_command_print_sign_in(embedded, browser)
 def test_a_session_has_its_tokens_role_and_name_and_ends_with_it(embedded, browser):
     name, token = new_token(embedded, "read")
     link = link_of(embedded, token)
-    assert browser.post("/sign-in", headers=OWN_PAGE | bearing(token)).status_code == 204
+    assert browser.post("/sign-in", headers=OWN_PAGE | auth_header(token)).status_code == 204
 
     routes = session(browser)["routes"]
     assert "console/exams" in routes and "storage/send" not in routes
     as_a_service = OWN_PAGE | {"Dimsehub-Service": "1"}
     assert browser.post("/api/v1/console/tokens", headers=as_a_service).status_code == 403
     assert browser.post("/api/v1/console/exams", headers=OWN_PAGE).status_code == 200
-    wait_until(lambda: trail(embedded, party=name, kinds=["query"]))
+    wait_until(lambda: audit_entries(embedded, party=name, kinds=["query"]))
 
-    one(embedded, "console/revoke-token", name=name)
+    call_single(embedded, "console/revoke-token", name=name)
 
     assert session(browser) == 401
     assert browser.get(link).headers["location"] == "./#/expired"
-    assert browser.post("/sign-in", headers=OWN_PAGE | bearing(token)).status_code == 401
+    assert browser.post("/sign-in", headers=OWN_PAGE | auth_header(token)).status_code == 401
 
 
 def test_signing_out_and_time_end_a_session_and_no_secret_is_kept(embedded, browser):
@@ -105,16 +105,16 @@ def test_signing_out_and_time_end_a_session_and_no_secret_is_kept(embedded, brow
 )
 def test_another_site_cannot_use_the_cookie(embedded, browser, headers):
     browser.get(link_of(embedded))
-    order = ordering.order()
+    order = workflow.order()
 
     refused = [
         browser.post("/api/v1/worklist/add", json={"orders": [order]}, headers=headers),
         browser.post("/sign-out", headers=headers),
-        browser.post("/sign-in", headers=headers | bearing()),
+        browser.post("/sign-in", headers=headers | auth_header()),
     ]
 
     assert [each.status_code for each in refused] == [403] * 3
-    assert ordering.states(embedded, PatientID=order["PatientID"]) == []
+    assert workflow.order_states(embedded, PatientID=order["PatientID"]) == []
     assert session(browser)["role"] == "admin"
 
 
@@ -137,7 +137,7 @@ def test_another_site_can_neither_read_nor_frame_nor_act_by_get(embedded, browse
 
 def test_the_openapi_description_is_valid_and_the_responses_conform_to_it(embedded):
     url = embedded.console.url
-    peers.keep(embedded, image := instance())
+    peers.store_ok(embedded, image := instance())
     questions = {
         "console/exams": {"text": image.PatientID},
         "console/timeline": {"study": image.StudyInstanceUID},
@@ -145,10 +145,10 @@ def test_the_openapi_description_is_valid_and_the_responses_conform_to_it(embedd
         "storage/picture": {"instance": image.SOPInstanceUID, "window": {"center": 1, "width": 9}},
         "storage/describe": {"instance": image.SOPInstanceUID},
         "storage/find": {"level": "STUDY", "keys": {"PatientID": image.PatientID}},
-        "worklist/add": {"orders": [ordering.order()]},
+        "worklist/add": {"orders": [workflow.order()]},
     }
 
-    validate(description := http.get(f"{url}/openapi.json", headers=bearing()).json())
+    validate(description := http.get(f"{url}/openapi.json", headers=auth_header()).json())
 
     def check(value, body):
         (content,) = body["content"].values()
@@ -158,9 +158,11 @@ def test_the_openapi_description_is_valid_and_the_responses_conform_to_it(embedd
     for route, question in questions.items():
         operation = description["paths"][f"/api/v1/{route}"]["post"]
         check(question, operation["requestBody"])
-        check(ask(embedded, route, **question)[0], operation["responses"]["200"])
+        check(call_api(embedded, route, **question)[0], operation["responses"]["200"])
     # The request is invalid, so it changes nothing.
     for path, described in description["paths"].items():
-        refusal = http.post(url + path, content="[", headers=bearing() | {"Dimsehub-Question": "["})
+        refusal = http.post(
+            url + path, content="[", headers=auth_header() | {"Dimsehub-Question": "["}
+        )
         assert refusal.status_code == 400, path
         check(refusal.json(), described["post"]["responses"]["default"])

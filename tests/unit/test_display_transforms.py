@@ -7,7 +7,7 @@ from pydicom.pixels import apply_color_lut
 from dimsehub.dicom.limits import Limits
 from tests.support.code_streams import BARS, COLOURS, RAMP, native
 from tests.support.displayed_frames import SLOPE, WHITE, by_dcmtk, greys, shown
-from tests.support.presenting import VESSEL, add_overlay, dsa_run, state_of
+from tests.support.presentation_states import VESSEL, add_overlay, dsa_run, presentation_state_for
 
 BAR_INDEXES = np.tile(np.repeat(np.arange(4, dtype="u1"), 16), (32, 1))
 
@@ -29,8 +29,8 @@ def test_subtraction_is_on_by_default_if_the_run_recommends_it():
     assert [shown(each).is_subtracted for each in runs] == [True, False, None, None]
     assert np.array_equal(greys(runs[1], frame=3, subtract=True), greys(runs[0], frame=3))
     masks = {"MaskSubtractionSequence": [{"MaskOperation": "AVG_SUB", "MaskFrameNumbers": 1}]}
-    assert shown(runs[1], state_of(runs[1], **masks), frame=3).is_subtracted
-    assert shown(runs[0], state_of(runs[0]), frame=3).is_subtracted is False
+    assert shown(runs[1], presentation_state_for(runs[1], **masks), frame=3).is_subtracted
+    assert shown(runs[0], presentation_state_for(runs[0]), frame=3).is_subtracted is False
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ import pytest
 
 from tests.support import peers
 from tests.support.instances import encoded, instance, study
-from tests.support.peers import Wire
+from tests.support.peers import RawAssociation
 from tests.support.processes import wait_until
 
 
@@ -37,7 +37,7 @@ def test_a_damaged_or_missing_blob_is_reported_never_sent_and_repaired_by_a_rese
     hub = start_hub(mode=mode)
     images = damaged, large, missing, intact = study(4)
     large.PixelData = bytes(3 << 20)
-    peers.keep(hub, *images)
+    peers.store_ok(hub, *images)
     peers.find(hub)
     assert problems(hub) == {}
     paths = hub.blob_files()
@@ -49,7 +49,7 @@ def test_a_damaged_or_missing_blob_is_reported_never_sent_and_repaired_by_a_rese
     assert (
         "checksum" in found[damaged.SOPInstanceUID] and "missing" in found[missing.SOPInstanceUID]
     )
-    with peers.Destination() as viewer:
+    with peers.StorageScp() as viewer:
         hub.configure({"peers": {"VIEWER": {"host": viewer.host, "port": viewer.port}}})
         wait_until(lambda: "peers reloaded" in hub.gateway.log)
         *_, (final, _) = peers.move(hub, "VIEWER", StudyInstanceUID=intact.StudyInstanceUID)
@@ -58,7 +58,7 @@ def test_a_damaged_or_missing_blob_is_reported_never_sent_and_repaired_by_a_rese
     hub.cli("reindex")
     assert problems(hub) == found  # a rebuild hides no loss
 
-    peers.keep(hub, *images)
+    peers.store_ok(hub, *images)
     _, got = peers.get(hub, StudyInstanceUID=intact.StudyInstanceUID)
     assert [each.data for each in got] == [encoded(each) for each in images]
     assert (problems(hub), len(hub.blob_files())) == ({}, 4)
@@ -74,7 +74,7 @@ def archive():
 
 def test_reindex_of_a_running_hub_changes_no_query_result(start_hub, mode, archive):
     hub = start_hub(mode=mode)
-    peers.keep(hub, *archive)
+    peers.store_ok(hub, *archive)
     before = everything(hub)
 
     result = hub.cli("reindex")
@@ -88,7 +88,7 @@ def test_reindex_of_a_stopped_hub_repairs_wrong_rows_and_replaces_a_destroyed_in
     start_hub, archive
 ):
     hub = start_hub()
-    peers.keep(hub, *archive)
+    peers.store_ok(hub, *archive)
     before = everything(hub)
     hub.gateway.stop()
 
@@ -111,12 +111,12 @@ def test_the_sweep_cleans_up_after_unacknowledged_stores_and_never_drops_an_only
 ):
     resent, never_resent = study(2)
     elsewhere = start_hub()  # A gateway that dies before it publishes the event leaves such blobs.
-    peers.keep(elsewhere, resent, never_resent)
+    peers.store_ok(elsewhere, resent, never_resent)
     hub = start_hub({"storage": {"sweep_interval": 1}}, mode)
-    peers.keep(hub, resent)
+    peers.store_ok(hub, resent)
     peers.find(hub)
 
-    with Wire(hub) as wire:
+    with RawAssociation(hub) as wire:
         wire.send(*wire.store_pdus(instance(side=1200))[:-5])
         wait_until(lambda: list((hub.blobs / "incoming").iterdir()))
         hub.gateway.kill()
@@ -133,7 +133,7 @@ def test_the_sweep_cleans_up_after_unacknowledged_stores_and_never_drops_an_only
 def test_an_event_whose_blob_is_missing_is_dead_lettered_and_can_be_replayed(start_hub):
     hub, (lost, other) = start_hub({"storage": {"index_wait": 60}}, "cluster"), study(2)
     hub.storage.stop()
-    peers.keep(hub, lost, other)
+    peers.store_ok(hub, lost, other)
     path = hub.blob_files()[0]
     hidden = path.rename(hub.folder / "hidden")
     hub.storage.start()

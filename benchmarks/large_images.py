@@ -13,8 +13,8 @@ from PIL import Image
 from pydicom import Dataset, uid
 
 from tests.support import dcmtk
-from tests.support.calling import post
 from tests.support.code_streams import compressed, native
+from tests.support.http_api import post
 from tests.support.hubs import EmbeddedHub
 from tests.support.instances import dataset, encoded, instance, write
 

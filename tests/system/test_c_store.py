@@ -11,7 +11,7 @@ from pydicom.encaps import encapsulate
 
 from tests.support import peers
 from tests.support.instances import data_set_bytes, encoded, instance, new_uid, study
-from tests.support.peers import CT, EXPLICIT, Wire
+from tests.support.peers import CT, EXPLICIT, RawAssociation
 from tests.support.processes import wait_until
 
 
@@ -37,7 +37,7 @@ def changed(image, **values):
 def test_a_blob_is_a_dicom_file_with_the_received_bytes_and_an_anonymous_name(hub):
     image, before = instance(), set(hub.blob_files())
 
-    peers.keep(hub, image, calling="CT ROOM 1")
+    peers.store_ok(hub, image, calling="CT ROOM 1")
 
     (path,) = set(hub.blob_files()) - before
     assert data_set_bytes(path) == encoded(image)
@@ -64,7 +64,7 @@ def test_an_invalid_data_set_is_refused_with_the_reason_and_the_association_cont
 ):
     bad, before = instance(**values), embedded.blob_files()
 
-    with Wire(embedded) as wire:
+    with RawAssociation(embedded) as wire:
         answer = wire.store(bad, damage and damage(encoded(bad)))
         assert (answer.Status, embedded.blob_files()) == (status, before)
         assert comment in answer.ErrorComment
@@ -75,7 +75,7 @@ def test_an_invalid_data_set_is_refused_with_the_reason_and_the_association_cont
 
 
 def test_a_sop_class_that_differs_from_its_presentation_context_is_refused(embedded):
-    with Wire(embedded) as wire:
+    with RawAssociation(embedded) as wire:
         assert wire.store(instance(), AffectedSOPClassUID=uid.MRImageStorage).Status == 0x0122
 
 
@@ -84,7 +84,7 @@ def test_a_sequence_whose_items_are_broken_does_not_hide_the_instance(embedded):
     empty = struct.pack("<HH2sHL", 8, 0x1032, b"SQ", 0, 0)
     items = struct.pack("<HHL10sHHL", 0xFFFE, 0xE000, 10, b"not valid.", 0xFFFE, 0xE0DD, 0)
 
-    with Wire(embedded) as wire:
+    with RawAssociation(embedded) as wire:
         data = encoded(image).replace(empty, empty[:8] + b"\xff" * 4 + items)
         assert wire.store(image, data).Status == 0
 
@@ -96,7 +96,7 @@ def test_an_object_with_no_patient_is_kept_and_makes_no_patient(hub):
     protocol = instance(SOPClassUID=uid.HangingProtocolStorage, PixelData=None, **absent)
     before = len(peers.find(hub, StudyInstanceUID=""))
 
-    peers.keep(hub, protocol)
+    peers.store_ok(hub, protocol)
 
     offers = [(uid.HangingProtocolStorage, [EXPLICIT])]
     _, (back,) = peers.get(hub, "IMAGE", offers, SOPInstanceUID=protocol.SOPInstanceUID)
@@ -110,7 +110,7 @@ def test_an_object_with_no_patient_is_kept_and_makes_no_patient(hub):
 def test_video_and_similar_syntaxes_come_back_unchanged(embedded, syntax):
     image = instance(syntax, PixelData=encapsulate([b"an opaque stream"]))
     image["PixelData"].is_undefined_length = syntax.is_compressed
-    peers.keep(embedded, image)
+    peers.store_ok(embedded, image)
 
     _, (back,) = peers.get(
         embedded, offers=[(CT, [syntax])], StudyInstanceUID=image.StudyInstanceUID
@@ -122,8 +122,8 @@ def test_video_and_similar_syntaxes_come_back_unchanged(embedded, syntax):
 def test_identical_bytes_change_nothing_whoever_sends_them(hub):
     image = instance()
 
-    peers.keep(hub, image, image)
-    peers.keep(hub, image, calling="ANOTHER")
+    peers.store_ok(hub, image, image)
+    peers.store_ok(hub, image, calling="ANOTHER")
 
     assert blobs_of(hub, image) == [encoded(image)]
     (match,) = peers.find(hub, PatientID=image.PatientID, NumberOfStudyRelatedInstances="")
@@ -144,14 +144,14 @@ def test_different_bytes_become_the_current_version_and_the_old_one_is_kept(hub)
     first = instance(PatientName="Wrong^Name", StudyDescription="Of someone else")
     corrected = changed(first, PatientName="Right^Name", StudyDescription="")
 
-    peers.keep(hub, first, corrected)
+    peers.store_ok(hub, first, corrected)
 
     (match,) = peers.find(hub, PatientID=first.PatientID, PatientName="", StudyDescription="")
     assert (match.PatientName, match.StudyDescription) == ("Right^Name", "")
     assert current(hub, first) == encoded(corrected)
     assert blobs_of(hub, first) == [encoded(first), encoded(corrected)]
 
-    peers.keep(hub, first)
+    peers.store_ok(hub, first)
     assert current(hub, first) == encoded(first)
 
 
@@ -171,12 +171,12 @@ def test_replacing_the_instances_of_a_conflict_leaves_nothing_empty_behind(hub):
         (own,) = (c for c in listed if c["hidden"]["PatientID"] == elsewhere["PatientID"])
         hub.storage.call("storage/resolve-conflict", {"id": own["id"], "resolution": "replace"})
 
-    peers.keep(hub, *images, changed(images[0], **elsewhere))
+    peers.store_ok(hub, *images, changed(images[0], **elsewhere))
     assert counts() == {0: 2}
     replace()
     assert counts() == {0: 1, 1: 1}
 
-    peers.keep(hub, changed(images[1], **elsewhere))
+    peers.store_ok(hub, changed(images[1], **elsewhere))
     replace()
     assert counts() == {1: 2}
     assert peers.find(hub, StudyInstanceUID=images[0].StudyInstanceUID) == []
@@ -186,7 +186,7 @@ def test_an_instance_that_lacks_a_value_does_not_clear_the_studys_value(hub):
     image, topogram = study(2)
     del topogram.AccessionNumber
 
-    peers.keep(hub, image, topogram, changed(topogram, PatientName="Corrected"))
+    peers.store_ok(hub, image, topogram, changed(topogram, PatientName="Corrected"))
 
     (match,) = peers.find(hub, PatientID=image.PatientID, AccessionNumber="")
     assert match.AccessionNumber == image.AccessionNumber
@@ -196,7 +196,7 @@ def test_a_setting_makes_the_first_copy_win(start_hub):
     hub, first = start_hub({"storage": {"first_copy_wins": True}}), instance()
     second = changed(first, PatientName="Second")
 
-    peers.keep(hub, first, second, second)
+    peers.store_ok(hub, first, second, second)
 
     assert current(hub, first) == encoded(first)
     assert peers.find(hub, PatientName="Second") == []

@@ -15,19 +15,19 @@ from dimsehub_emulator.profiles.loader import load_profile
 from dimsehub_emulator.profiles.schema import NETWORK_SERVICES, SERVICES
 from dimsehub_emulator.step_runner import contexts_of_groups
 from dimsehub_emulator.workflow import run_scenario
-from tests.support import ordering
+from tests.support import workflow
 from tests.support.hubs import toml
 from tests.support.instances import dataset
-from tests.support.ordering import STEPS, WORKLIST
-from tests.support.peers import EXPLICIT, IMPLICIT, Destination
+from tests.support.peers import EXPLICIT, IMPLICIT, StorageScp
 from tests.support.processes import free_port
+from tests.support.workflow import STEP_SEQUENCE, WORKLIST
 
 DEVICES = ("artis", "duet", "luminos", "petsyngo", "veradius")
 TODAY = f"{datetime.now().astimezone():%Y%m%d}"
 FIND = sop_class.StudyRootQueryRetrieveInformationModelFind
 
 
-class Run:
+class EmulatedExam:
     """This class is one exam of an emulated device.
 
     All services go to the peer `to`, except those that `peers` assigns to another. `only` limits
@@ -48,7 +48,7 @@ class Run:
 
     def play(self):
         """Run the exam, set `report`, and return this object."""
-        return together([self])[0]
+        return run_together([self])[0]
 
     def steps(self, service):
         """Return the report's steps for one service."""
@@ -71,7 +71,7 @@ class Run:
         return sorted(found, key=lambda each: (each.SeriesNumber, each.InstanceNumber))
 
 
-def together(runs):
+def run_together(runs):
     """Run several exams at the same time, and return them."""
 
     async def play_all():
@@ -82,7 +82,7 @@ def together(runs):
     return runs
 
 
-def classes_of(device, syntaxes=(EXPLICIT, IMPLICIT)):
+def proposed_contexts(device, syntaxes=(EXPLICIT, IMPLICIT)):
     """Return presentation contexts for the standard SOP classes that the device proposes."""
     contexts = contexts_of_groups(load_profile(device).storage.proposes)
     return [
@@ -92,7 +92,7 @@ def classes_of(device, syntaxes=(EXPLICIT, IMPLICIT)):
     ]
 
 
-class Provider(Destination):
+class FindScp(StorageScp):
     """This C-FIND SCP returns `matches(identifier)`. It slows down after 50, to allow a cancel."""
 
     def __init__(self, matches, accepts=()):
@@ -114,15 +114,15 @@ class Provider(Destination):
             yield 0xFF00, match
 
 
-def item(step=None, **changes):
+def worklist_item(step=None, **changes):
     """Return a worklist item for today. The first argument changes its scheduled step."""
     scheduled = {
         "Modality": "XA",
-        ordering.STATION: "ROOM",
-        ordering.DATE: TODAY,
-        ordering.TIME: "1015",
+        workflow.STATION: "ROOM",
+        workflow.DATE: TODAY,
+        workflow.TIME: "1015",
     }
-    scheduled |= {ordering.STEP_ID: "1", "ScheduledProcedureStepDescription": "Step"} | (step or {})
+    scheduled |= {workflow.STEP_ID: "1", "ScheduledProcedureStepDescription": "Step"} | (step or {})
     defaults = {"PatientName": "Doe^J", "PatientID": "1", "StudyInstanceUID": "1.2.3"}
     defaults |= {"RequestedProcedureID": "1", "RequestedProcedureDescription": "Procedure"}
-    return dataset(**defaults | {STEPS: [scheduled]} | changes)
+    return dataset(**defaults | {STEP_SEQUENCE: [scheduled]} | changes)

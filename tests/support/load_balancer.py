@@ -10,7 +10,7 @@ import uvloop
 PIXEL_DATA = b"\xe0\x7f\x10\x00"
 
 
-class Network:
+class BackgroundLoop:
     """This event loop runs in its own thread, so that a synchronous test can use asyncio."""
 
     def __enter__(self):
@@ -28,7 +28,7 @@ class Network:
         return asyncio.run_coroutine_threadsafe(coroutine, self._loop).result()
 
 
-class Balancer:
+class LoadBalancer:
     """The balancer passes each connection to the next backend port that accepts it."""
 
     def __init__(self, port, backends):

@@ -17,7 +17,7 @@ def reference(image, **more):
     return [named | {"ReferencedSOPInstanceUID": image.SOPInstanceUID} | more]
 
 
-def area(top_left, bottom_right, **more):
+def displayed_area(top_left, bottom_right, **more):
     """Return a Displayed Area Selection Sequence. A corner is [column, row], counted from 1."""
     corners = {
         "DisplayedAreaTopLeftHandCorner": top_left,
@@ -28,7 +28,7 @@ def area(top_left, bottom_right, **more):
     return [corners | more]
 
 
-def state_of(image, **values):
+def presentation_state_for(image, **values):
     """Return a grayscale presentation state for the image."""
     same = ("PatientName", "PatientID", "StudyInstanceUID", "AccessionNumber")
     series = {"SeriesInstanceUID": image.SeriesInstanceUID}
@@ -42,7 +42,7 @@ def state_of(image, **values):
         "PresentationCreationTime": "101500",
         "PresentationLUTShape": "IDENTITY",
         "ReferencedSeriesSequence": [series | {"ReferencedImageSequence": reference(image)}],
-        "DisplayedAreaSelectionSequence": area([1, 1], [image.Columns, image.Rows]),
+        "DisplayedAreaSelectionSequence": displayed_area([1, 1], [image.Columns, image.Rows]),
     }
     return instance(
         **NO_PIXELS | {keyword: image.get(keyword) for keyword in same} | defaults | values

@@ -14,7 +14,7 @@ from pynetdicom import evt, sop_class
 
 from tests.support import dcmtk, programs
 from tests.support.instances import dataset, new_uid
-from tests.support.peers import BIG_ENDIAN, EXPLICIT, IMPLICIT, Destination, associated
+from tests.support.peers import BIG_ENDIAN, EXPLICIT, IMPLICIT, StorageScp, associated
 from tests.support.processes import Process, free_port, is_listening, wait_until
 
 GREY, COLOUR = sop_class.BasicGrayscalePrintManagementMeta, sop_class.BasicColorPrintManagementMeta
@@ -57,7 +57,7 @@ def image_item(pixels, order="<", **changes):
     return item
 
 
-class Device:
+class PrintScu:
     """This Print SCU has a method for each DIMSE-N operation.
 
     Each method compares the status with `expect`, unless that is None, and saves it in `status`.
@@ -158,7 +158,7 @@ def device(hub, classes=(GREY, LUT, ANNOTATION), syntaxes=(EXPLICIT,), title=Non
     title = title or f"D{new_uid()[-12:]}"
     contexts = [each if isinstance(each, tuple) else (each, list(syntaxes)) for each in classes]
     with associated(hub, contexts, title, **options) as association:
-        yield Device(hub, association, title, contexts[0][0])
+        yield PrintScu(hub, association, title, contexts[0][0])
 
 
 def page_sizes(pdf):
@@ -194,7 +194,7 @@ def rendered(pdf, page=0, per_mm=2):
         document.close()
 
 
-class FilmPrinter(Destination):
+class FilmPrinter(StorageScp):
     """This Print SCP records a film on each N-ACTION, and can run out of film.
 
     A test makes it fail through `answers`, whose keys are "N-GET", "N-SET", "N-ACTION" and "job".

@@ -9,16 +9,16 @@ from tests.support.processes import free_port, wait_until
 from tests.support.servers import http, unique_name
 
 
-def bearing(token=TOKEN):
+def auth_header(token=TOKEN):
     return {"Authorization": f"Bearer {token}"}
 
 
 def post(hub, route, token=TOKEN, /, **request):
     """Send a request to a route, and return the HTTP response without checking it."""
-    return http.post(f"{hub.console.url}/api/v1/{route}", json=request, headers=bearing(token))
+    return http.post(f"{hub.console.url}/api/v1/{route}", json=request, headers=auth_header(token))
 
 
-def ask(hub, route, token=TOKEN, /, **request):
+def call_api(hub, route, token=TOKEN, /, **request):
     """Call a route that must succeed, and return all the objects in its response."""
     response = post(hub, route, token, **request)
     results = [json.loads(line) for line in response.text.split("\n") if line]
@@ -26,13 +26,13 @@ def ask(hub, route, token=TOKEN, /, **request):
     return results
 
 
-def one(hub, route, token=TOKEN, /, **request):
+def call_single(hub, route, token=TOKEN, /, **request):
     """Call a route that must return exactly one object, and return that object."""
-    (result,) = ask(hub, route, token, **request)
+    (result,) = call_api(hub, route, token, **request)
     return result
 
 
-def complaint(hub, route, /, **request):
+def error_message(hub, route, /, **request):
     """Call a route that must fail with status 400, and return the error message."""
     response = post(hub, route, **request)
     assert response.status_code == 400, response.text
@@ -42,28 +42,28 @@ def complaint(hub, route, /, **request):
 def new_token(hub, role):
     """Create a token with this role, and return its name and its secret."""
     name = unique_name()
-    return name, one(hub, "console/add-token", name=name, role=role)["token"]
+    return name, call_single(hub, "console/add-token", name=name, role=role)["token"]
 
 
-def attention(hub, **fields):
+def attention_items(hub, **fields):
     """Return the items under Needs attention that have these field values."""
-    listed = one(hub, "console/overview")["attention"]
+    listed = call_single(hub, "console/overview")["attention"]
     return [each for each in listed if fields.items() <= each.items()]
 
 
-def trouble(hub, **fields):
+def wait_for_attention(hub, **fields):
     """Wait for exactly one such item under Needs attention, and return it."""
-    (found,) = wait_until(lambda: attention(hub, **fields))
+    (found,) = wait_until(lambda: attention_items(hub, **fields))
     return found
 
 
-def press(hub, item, label):
+def apply_remedy(hub, item, label):
     """Make the call behind a button of an attention item or of a timeline entry."""
     (remedy,) = (each for each in item["remedies"] if each["label"] == label)
-    return ask(hub, remedy["route"], **remedy["question"])
+    return call_api(hub, remedy["route"], **remedy["question"])
 
 
-class Receiver(ThreadingHTTPServer):
+class WebhookReceiver(ThreadingHTTPServer):
     """This server records webhooks. It responds with each of `statuses` once, then with 204."""
 
     def __init__(self):

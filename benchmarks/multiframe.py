@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
-from benchmarks.comparing import compare, heading
+from benchmarks.comparison import compare, print_heading
 from benchmarks.ingest import rate_until_findable, storescu
 from tests.support.hubs import EmbeddedHub
 from tests.support.instances import instance, write
@@ -18,7 +18,7 @@ MEGABYTES = FRAMES * SIDE * SIDE * 2 / 1e6
 
 
 def run(folder: Path, runs: int) -> None:
-    heading("Ingest until findable, MB per second", "Instances", "Flushed copy")
+    print_heading("Ingest until findable, MB per second", "Instances", "Flushed copy")
     pixels = random.randbytes(SIDE * SIDE * 2) * FRAMES
     files = [
         write(folder / str(n), [instance(side=SIDE, NumberOfFrames=FRAMES, PixelData=pixels)])[0]

@@ -10,7 +10,7 @@ from tests.support.instances import decoded, encoded
 from tests.support.media import SECRET
 
 
-def cleaned_bytes(
+def deidentified_bytes(
     original, data=None, secret=SECRET, pseudonym="", target=None, blank=(), **options
 ):
     """De-identify an instance, run the leak check, and return the encoded data set."""
@@ -27,7 +27,7 @@ def cleaned_bytes(
     return output.getvalue()
 
 
-def cleaned(original, **options):
+def deidentified(original, **options):
     """De-identify an instance, and return the result as a pydicom data set."""
     syntax = options.get("target") or original.file_meta.TransferSyntaxUID
-    return decoded(cleaned_bytes(original, **options), syntax)
+    return decoded(deidentified_bytes(original, **options), syntax)

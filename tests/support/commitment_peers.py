@@ -13,10 +13,10 @@ from pynetdicom.dimse_primitives import N_ACTION
 
 from tests.support import peers
 from tests.support.instances import dataset, encoded, new_uid
-from tests.support.peers import BIG_ENDIAN, CT, EXPLICIT, IMPLICIT, Destination, Wire
+from tests.support.peers import BIG_ENDIAN, CT, EXPLICIT, IMPLICIT, RawAssociation, StorageScp
 from tests.support.processes import wait_until
 
-PUSH, INSTANCE = "1.2.840.10008.1.20.1", "1.2.840.10008.1.20.1.1"
+PUSH_MODEL, PUSH_MODEL_INSTANCE = "1.2.840.10008.1.20.1", "1.2.840.10008.1.20.1.1"
 
 
 def reference(image):
@@ -41,7 +41,7 @@ class Report:
     proposed_roles: tuple | None
 
 
-class Modality(Destination):
+class Modality(StorageScp):
     """This SCU requests storage commitment. Inside `with`, it also listens for reports.
 
     It responds to reports with each status in `answers` once, and then with success.
@@ -51,15 +51,15 @@ class Modality(Destination):
         super().__init__(title)
         self.reports, self.answers = queue.Queue(), list(answers)
         roles = {"scu_role": True, "scp_role": True} if accepts_roles else {}
-        self.ae.add_supported_context(PUSH, [IMPLICIT, EXPLICIT, BIG_ENDIAN], **roles)
+        self.ae.add_supported_context(PUSH_MODEL, [IMPLICIT, EXPLICIT, BIG_ENDIAN], **roles)
 
     def more_handlers(self):
         return [(evt.EVT_N_EVENT_REPORT, self._on_report)]
 
     @contextmanager
-    def asking(self, hub, syntax=IMPLICIT, **options):
+    def open_association(self, hub, syntax=IMPLICIT, **options):
         """Yield an association for requests, on which reports can arrive too."""
-        contexts = [(PUSH, [syntax])]
+        contexts = [(PUSH_MODEL, [syntax])]
         still_reporting = {"peer": self.title, "states": ["reporting"]}
         with peers.associated(
             hub, contexts, self.title, handlers=self.more_handlers(), **options
@@ -74,26 +74,29 @@ class Modality(Destination):
         uid = transaction_uid or new_uid()
         return dataset(TransactionUID=uid, ReferencedSOPSequence=listed, **more)
 
-    def ask(self, association, images, transaction_uid=None):
+    def request_commitment(self, association, images, transaction_uid=None):
         """Send a request on the association, and return its Transaction UID."""
         request = self.request(images, transaction_uid)
-        status, _ = association.send_n_action(request, 1, PUSH, INSTANCE)
+        status, _ = association.send_n_action(request, 1, PUSH_MODEL, PUSH_MODEL_INSTANCE)
         assert status.Status == 0
         return request.TransactionUID
 
-    def ask_and_leave(self, hub, images, syntax=IMPLICIT, called=None, **more):
+    def request_and_release(self, hub, images, syntax=IMPLICIT, called=None, **more):
         """Send a request, release at once, and return the Transaction UID.
 
         A report that crosses the release is ignored.
         """
         action, request = N_ACTION(), self.request(images, **more)
         action.MessageID, action.ActionTypeID = 1, 1
-        action.RequestedSOPClassUID, action.RequestedSOPInstanceUID = PUSH, INSTANCE
+        action.RequestedSOPClassUID, action.RequestedSOPInstanceUID = (
+            PUSH_MODEL,
+            PUSH_MODEL_INSTANCE,
+        )
         action.ActionInformation = BytesIO(encoded(request, syntax))
-        with Wire(
-            hub, [(PUSH, [syntax])], calling=self.title, called=called or hub.title
+        with RawAssociation(
+            hub, [(PUSH_MODEL, [syntax])], calling=self.title, called=called or hub.title
         ) as association:
-            pdus, self.asked_at = association.pdus(N_ACTION_RQ(), action), time.perf_counter()
+            pdus, self.requested_at = association.pdus(N_ACTION_RQ(), action), time.perf_counter()
             association.send(*pdus)
             assert association.message().command_set.Status == 0
             reply = association.release()
@@ -110,7 +113,7 @@ class Modality(Destination):
         self.reported_at = time.perf_counter()  # Parsing the report must not count in benchmarks.
         result = event.event_information
         requestor = event.assoc.requestor
-        role = requestor.role_selection.get(PUSH)
+        role = requestor.role_selection.get(PUSH_MODEL)
         committed = result.get("ReferencedSOPSequence", [])
         failed = result.get("FailedSOPSequence", [])
         self.reports.put(
@@ -129,7 +132,7 @@ class Modality(Destination):
         return status, None
 
 
-class Archive(Destination):
+class Archive(StorageScp):
     """This SCP stores instances and commits them.
 
     `reports` says on which association it reports: "same", "new" or "never". `verdict` is called
@@ -140,7 +143,7 @@ class Archive(Destination):
     def __init__(
         self, title="ARCHIVE", reports="same", verdict=lambda uid: 0, accepts=None, **options
     ):
-        accepts = [*(accepts or [(CT, [EXPLICIT, IMPLICIT])]), (PUSH, [EXPLICIT, IMPLICIT])]
+        accepts = [*(accepts or [(CT, [EXPLICIT, IMPLICIT])]), (PUSH_MODEL, [EXPLICIT, IMPLICIT])]
         super().__init__(title, accepts=accepts, **options)
         self.reports, self.verdict, self.hub = reports, verdict, None
         self.requests = []
@@ -148,10 +151,10 @@ class Archive(Destination):
     def more_handlers(self):
         return [(evt.EVT_N_ACTION, self._asked)]
 
-    def report_anew(self, request):
+    def report_on_new_association(self, request):
         """Send the report for a request on a new association, and return the status."""
-        role = [build_role(PUSH, scp_role=True)]
-        with peers.associated(self.hub, [PUSH], self.title, ext_neg=role) as association:
+        role = [build_role(PUSH_MODEL, scp_role=True)]
+        with peers.associated(self.hub, [PUSH_MODEL], self.title, ext_neg=role) as association:
             assert association.accepted_contexts[0].as_scp
             return self._report(association, request)
 
@@ -163,7 +166,7 @@ class Archive(Destination):
             if self.reports == "same":
                 self._report(event.assoc, request)
             else:
-                self.report_anew(request)
+                self.report_on_new_association(request)
 
         if self.reports != "never":
             threading.Thread(target=report, daemon=True).start()
@@ -184,11 +187,13 @@ class Archive(Destination):
         if failed:
             report.FailedSOPSequence = failed
         event_type = 2 if failed else 1
-        response, _ = association.send_n_event_report(report, event_type, PUSH, INSTANCE)
+        response, _ = association.send_n_event_report(
+            report, event_type, PUSH_MODEL, PUSH_MODEL_INSTANCE
+        )
         return response.get("Status")
 
 
-def states(hub, image):
+def delivery_states(hub, image):
     """Return the delivery state of the image's study, by the AE title of each peer."""
     (study,) = hub.storage.call("storage/study", {"study": image.StudyInstanceUID})
     return {title: peer["state"] for title, peer in study["peers"].items()}

@@ -12,54 +12,58 @@ from pynetdicom import evt, sop_class
 
 from tests.support import dcmtk
 from tests.support.instances import dataset, new_uid
-from tests.support.peers import EXPLICIT, IMPLICIT, Destination, associated, extended
+from tests.support.peers import EXPLICIT, IMPLICIT, StorageScp, associated, extended_negotiation
 from tests.support.processes import Process, free_port, is_listening
 
 WORKLIST, MPPS = sop_class.ModalityWorklistInformationFind, sop_class.ModalityPerformedProcedureStep
-STEPS = "ScheduledProcedureStepSequence"
+STEP_SEQUENCE = "ScheduledProcedureStepSequence"
 DATE, TIME = "ScheduledProcedureStepStartDate", "ScheduledProcedureStepStartTime"
 STATION, STEP_ID = "ScheduledStationAETitle", "ScheduledProcedureStepID"
 STATUS = "PerformedProcedureStepStatus"
 
 
-def number():
+def unique_number():
     """Return a unique string of 12 digits."""
     return new_uid()[-12:]
 
 
 def order(**values):
     """Return the attributes of an order for a new patient. A value of None leaves one out."""
-    defaults = {"PatientID": number(), "PatientName": "Phantom^Water", "AccessionNumber": number()}
+    defaults = {
+        "PatientID": unique_number(),
+        "PatientName": "Phantom^Water",
+        "AccessionNumber": unique_number(),
+    }
     defaults |= {"Modality": "CT", DATE: "20260102", TIME: "101500"}
     return {keyword: value for keyword, value in (defaults | values).items() if value is not None}
 
 
-def place(hub, *orders):
+def place_orders(hub, *orders):
     """Add the orders, and return the attributes of each as the hub has completed them."""
     return [each["attributes"] for each in hub.worklist.call("worklist/add", {"orders": orders})]
 
 
-def states(hub, **keys):
+def order_states(hub, **keys):
     """Return the sorted states of the orders that match the keys."""
     return sorted(each["state"] for each in hub.worklist.call("worklist/orders", {"keys": keys}))
 
 
-def ask(hub, query, syntax=EXPLICIT, flags=(), calling="MODALITY"):
+def find_responses(hub, query, syntax=EXPLICIT, flags=(), calling="MODALITY"):
     """Send a worklist C-FIND, and return each response as its status and its identifier."""
-    negotiation = [extended(WORKLIST, *flags)] if flags else []
+    negotiation = [extended_negotiation(WORKLIST, *flags)] if flags else []
     with associated(hub, [(WORKLIST, [syntax])], calling, ext_neg=negotiation) as association:
         return list(association.send_c_find(query, WORKLIST))
 
 
 def worklist(hub, step=None, flags=(), calling="MODALITY", **keys):
     """Return a worklist query's matches. The second argument has the scheduled step's keys."""
-    query = dataset(**keys | ({STEPS: [step]} if step is not None else {}))
-    *pending, (final, _) = ask(hub, query, flags=flags, calling=calling)
+    query = dataset(**keys | ({STEP_SEQUENCE: [step]} if step is not None else {}))
+    *pending, (final, _) = find_responses(hub, query, flags=flags, calling=calling)
     assert final.Status == 0, final
     return [identifier for _, identifier in pending]
 
 
-def creation(*orders, **values):
+def mpps_start(*orders, **values):
     """Return the MPPS N-CREATE data set for performing these orders."""
     copied = ("StudyInstanceUID", "AccessionNumber", "RequestedProcedureID", STEP_ID)
     defaults = {keyword: orders[0].get(keyword, "") for keyword in ("PatientID", "PatientName")}
@@ -68,7 +72,7 @@ def creation(*orders, **values):
     return dataset(**defaults | {"ScheduledStepAttributesSequence": items} | values)
 
 
-def closing(images=(), status="COMPLETED", **values):
+def mpps_end(images=(), status="COMPLETED", **values):
     """Return the MPPS N-SET data set that ends the MPPS, and lists these images."""
     references = [
         {"ReferencedSOPClassUID": each.SOPClassUID, "ReferencedSOPInstanceUID": each.SOPInstanceUID}
@@ -78,7 +82,7 @@ def closing(images=(), status="COMPLETED", **values):
     return dataset(**{STATUS: status, "PerformedSeriesSequence": series} | values)
 
 
-def create(hub, attributes, uid=None, syntax=EXPLICIT, calling="MODALITY", expect=0):
+def n_create(hub, attributes, uid=None, syntax=EXPLICIT, calling="MODALITY", expect=0):
     """Send an MPPS N-CREATE, check its status, and return the SOP Instance UID."""
     uid = uid or new_uid()
     with associated(hub, [(MPPS, [syntax])], calling) as association:
@@ -86,7 +90,7 @@ def create(hub, attributes, uid=None, syntax=EXPLICIT, calling="MODALITY", expec
     return uid
 
 
-def update(hub, uid, attributes, syntax=EXPLICIT, calling="MODALITY", expect=0):
+def n_set(hub, uid, attributes, syntax=EXPLICIT, calling="MODALITY", expect=0):
     """Send an MPPS N-SET, check its status, and return the response's status data set."""
     with associated(hub, [(MPPS, [syntax])], calling) as association:
         response = association.send_n_set(attributes, MPPS, uid)[0]
@@ -94,13 +98,13 @@ def update(hub, uid, attributes, syntax=EXPLICIT, calling="MODALITY", expect=0):
     return response
 
 
-def step(hub, uid):
+def explain_mpps(hub, uid):
     """Return the hub's comparison of an MPPS with its order and its images."""
     (found,) = hub.worklist.call("worklist/explain-step", {"id": uid})
     return found
 
 
-class Ris(Destination):
+class Ris(StorageScp):
     """This MPPS SCP records what it accepts. `answer` returns the status for each event."""
 
     def __init__(self, title="RIS", port=None, syntaxes=(EXPLICIT, IMPLICIT), answer=lambda _: 0):
@@ -138,7 +142,7 @@ def write_worklist_file(path, flat):
     } | flat
     item = dataset(
         **{k: v for k, v in flat.items() if k not in step_keywords},
-        **{STEPS: [{k: flat[k] for k in step_keywords}]},
+        **{STEP_SEQUENCE: [{k: flat[k] for k in step_keywords}]},
     )
     item.file_meta = FileMetaDataset()
     item.file_meta.TransferSyntaxUID = EXPLICIT
@@ -175,7 +179,7 @@ def segment(name, **fields):
 
 def message(*segments, kind="ORM^O01", version="2.3.1", charset="", control_id=None):
     """Return an HL7 message with an MSH segment, followed by these segments."""
-    control_id = control_id or number()
+    control_id = control_id or unique_number()
     header = f"MSH|^~\\&|RIS|RAD|HUB|RAD|20260101120000||{kind}|{control_id}|P|{version}"
     if charset:
         header += f"||||||{charset}"
@@ -192,7 +196,7 @@ def orm(placer, control="NW", patient=None, name="Phantom^Water", start="2026010
     )
 
 
-def read_block(connection):
+def read_mllp_block(connection):
     """Read one MLLP block, and return its content."""
     data = b""
     while not data.endswith(b"\x1c\r"):
@@ -213,10 +217,10 @@ def send_hl7(hub, text, encoding="utf_8"):
     """Send an HL7 message, and return the acknowledgement as hl7apy parses it."""
     with hl7_connection(hub) as connection:
         connection.sendall(b"\x0b" + text.encode(encoding) + b"\x1c\r")
-        return parse_message(read_block(connection).decode(encoding), find_groups=False)
+        return parse_message(read_mllp_block(connection).decode(encoding), find_groups=False)
 
 
-def accepted(hub, text, encoding="utf_8"):
+def send_accepted_hl7(hub, text, encoding="utf_8"):
     """Send an HL7 message, and check that it is acknowledged with AA."""
     acknowledgement = send_hl7(hub, text, encoding)
     assert acknowledgement.msa.msa_1.value == "AA", acknowledgement.to_er7()
@@ -237,7 +241,7 @@ class Hl7Receiver(socketserver.ThreadingTCPServer):
         self.server_close()
 
     def finish_request(self, request, _):
-        text = read_block(request).decode("latin_1")
+        text = read_mllp_block(request).decode("latin_1")
         if (code := self.answer(text)) == "AA":
             self.messages.append(text)
         acknowledgement = message(f"MSA|{code}|{text.split('|')[9]}", kind="ACK")

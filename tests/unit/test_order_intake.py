@@ -15,9 +15,9 @@ from dimsehub_worklist.cleanup import prune
 from dimsehub_worklist.orders.drafts import Intent, InvalidOrder
 from dimsehub_worklist.orders.order import SELECT_ORDERS
 from dimsehub_worklist.orders.search import conditions
-from tests.support.auditing import details
-from tests.support.memory_worklist import FILLER, PLACER, STATUS, USUAL, MemoryWorklist
-from tests.support.ordering import DATE, STATION, STEP_ID, TIME
+from tests.support.audit_trail import outbox_details
+from tests.support.memory_worklist import DEFAULT_ORDER, FILLER, PLACER, STATUS, MemoryWorklist
+from tests.support.workflow import DATE, STATION, STEP_ID, TIME
 
 
 @pytest.fixture
@@ -51,21 +51,21 @@ SOME_ORDERS = st.lists(
 def test_a_file_loses_no_row_and_changes_nothing_the_second_time(rows):
     worklist = MemoryWorklist()
     try:
-        first = worklist.take(*rows)
+        first = worklist.apply(*rows)
     except InvalidOrder as error:
         assert "another patient" in str(error) or "same step is also in" in str(error)
         return
 
-    again = worklist.take(*rows[::-1])
+    again = worklist.apply(*rows[::-1])
 
-    assert len(first.created) == len({frozenset((USUAL | each).items()) for each in rows})
+    assert len(first.created) == len({frozenset((DEFAULT_ORDER | each).items()) for each in rows})
     assert (again.created, again.before) == (set(), {})
 
 
 def test_ids_are_shared_within_a_procedure(worklist):
     rows = [{"AccessionNumber": "A", "Modality": kind} for kind in ("CT", "PT")]
     rows.append({"AccessionNumber": "A", "RequestedProcedureDescription": "Another"})
-    worklist.take(*rows)
+    worklist.apply(*rows)
 
     ct, pet, another = worklist.orders
     assert ct["StudyInstanceUID"] == pet["StudyInstanceUID"] != another["StudyInstanceUID"]
@@ -73,10 +73,10 @@ def test_ids_are_shared_within_a_procedure(worklist):
 
 
 def test_an_edited_row_updates_its_order_and_keeps_its_uid(worklist):
-    worklist.take({"AccessionNumber": "A", TIME: "080000", "Allergies": "x"})
+    worklist.apply({"AccessionNumber": "A", TIME: "080000", "Allergies": "x"})
     (before,) = worklist.orders
 
-    worklist.take({"AccessionNumber": "A", DATE: "20260103", "PatientName": "B", "Allergies": ""})
+    worklist.apply({"AccessionNumber": "A", DATE: "20260103", "PatientName": "B", "Allergies": ""})
 
     (after,) = worklist.orders
     assert (after[DATE], after[TIME], after["PatientName"]) == ("20260103", "080000", "B")
@@ -85,35 +85,35 @@ def test_an_edited_row_updates_its_order_and_keeps_its_uid(worklist):
 
 
 def test_only_a_change_may_give_an_order_another_patient_or_procedure(worklist):
-    worklist.take({PLACER: "P", "AccessionNumber": "A"})
+    worklist.apply({PLACER: "P", "AccessionNumber": "A"})
     with pytest.raises(InvalidOrder, match="another patient"):
-        worklist.take({PLACER: "P", "PatientID": "2"}, intent=Intent.PLACE)
+        worklist.apply({PLACER: "P", "PatientID": "2"}, intent=Intent.PLACE)
     with pytest.raises(InvalidOrder, match="another patient"):
-        worklist.take({PLACER: "P", "PatientID": "2", STATUS: "CANCELLED"}, intent=Intent.REPORT)
+        worklist.apply({PLACER: "P", "PatientID": "2", STATUS: "CANCELLED"}, intent=Intent.REPORT)
 
     changes = {"PatientID": "2", "AccessionNumber": "B", "Modality": "MR"}
-    worklist.take({PLACER: "P", **changes}, intent=Intent.CHANGE)
+    worklist.apply({PLACER: "P", **changes}, intent=Intent.CHANGE)
 
     assert [each.attributes.items() >= changes.items() for each in worklist.orders] == [True]
 
 
 def test_a_cancelled_order_returns_when_placed_again_but_not_when_imported_or_polled(worklist):
-    worklist.take(one := {PLACER: "P", STEP_ID: "1"}, {PLACER: "P", STEP_ID: "2"})
-    worklist.take(one | {STATUS: "CANCELLED"}, intent=Intent.REPORT)
+    worklist.apply(one := {PLACER: "P", STEP_ID: "1"}, {PLACER: "P", STEP_ID: "2"})
+    worklist.apply(one | {STATUS: "CANCELLED"}, intent=Intent.REPORT)
 
     for intent, state in (
         (Intent.IMPORT, "cancelled"),
         (Intent.MIRROR, "cancelled"),
         (Intent.PLACE, "scheduled"),
     ):
-        worklist.take(one, intent=intent)
+        worklist.apply(one, intent=intent)
         assert [each.state for each in worklist.orders] == [state, "scheduled"]
 
 
 def test_a_poll_accepts_incomplete_items_and_leaves_another_sources_order_alone(worklist):
-    worklist.take({"AccessionNumber": "A", "PatientName": "From^HL7"}, source="hl7 ORM")
+    worklist.apply({"AccessionNumber": "A", "PatientName": "From^HL7"}, source="hl7 ORM")
 
-    worklist.take(
+    worklist.apply(
         {"AccessionNumber": "A"},
         {"AccessionNumber": "B", "PatientID": ""},
         intent=Intent.MIRROR,
@@ -125,7 +125,7 @@ def test_a_poll_accepts_incomplete_items_and_leaves_another_sources_order_alone(
 
 def test_only_old_and_ended_orders_are_pruned(worklist):
     future = {"AccessionNumber": "future", DATE: "29990101"}
-    worklist.take(
+    worklist.apply(
         future,
         {"AccessionNumber": "past", DATE: "19990101"},
         future | {"AccessionNumber": "ended", STATUS: "COMPLETED"},
@@ -138,12 +138,14 @@ def test_only_old_and_ended_orders_are_pruned(worklist):
     prune(worklist.outbox, 1, worklist.db)
 
     assert [each["AccessionNumber"] for each in worklist.orders] == ["future"]
-    assert details(worklist.db, tables.outbox)[3:] == ["2 orders, older than `worklist.keep_days`."]
+    assert outbox_details(worklist.db, tables.outbox)[3:] == [
+        "2 orders, older than `worklist.keep_days`."
+    ]
 
 
 def test_an_old_mpps_is_pruned_with_its_order_unless_it_is_still_to_be_forwarded(worklist):
     ages, db = {"old": 2, "unsent": 2, "recent": 0.5}, worklist.db
-    worklist.take(*({"AccessionNumber": name, STATUS: "COMPLETED"} for name in ages))
+    worklist.apply(*({"AccessionNumber": name, STATUS: "COMPLETED"} for name in ages))
     db.execute(tables.orders.update().values(changed_at=0))
 
     def insert(table, **values):
@@ -173,7 +175,7 @@ def test_an_old_mpps_is_pruned_with_its_order_unless_it_is_still_to_be_forwarded
 )
 def test_sql_never_drops_an_order_that_matches(keyword, value, key):
     worklist, options = MemoryWorklist(), worklist_options()
-    worklist.take({keyword: f"X\\{value}" if keyword == STATION else value})
+    worklist.apply({keyword: f"X\\{value}" if keyword == STATION else value})
 
     narrowed = worklist.db.execute(SELECT_ORDERS.where(*conditions({keyword: key}, options))).all()
 
@@ -182,16 +184,16 @@ def test_sql_never_drops_an_order_that_matches(keyword, value, key):
 
 def test_each_change_to_an_order_of_our_own_is_audited_once(worklist):
     own, copied = {"AccessionNumber": "own"}, {"AccessionNumber": "copied"}
-    (order_id,) = worklist.take(own).orders
-    worklist.take(own | {"PatientSex": "F"})
+    (order_id,) = worklist.apply(own).orders
+    worklist.apply(own | {"PatientSex": "F"})
     for name in "AB":
-        worklist.take(copied | {"PatientName": name}, intent=Intent.MIRROR, source="poll RIS")
+        worklist.apply(copied | {"PatientName": name}, intent=Intent.MIRROR, source="poll RIS")
 
-    worklist.take(own | {"PatientSex": "M"})
+    worklist.apply(own | {"PatientSex": "M"})
     for _ in range(2):
-        worklist.take(own | {STATUS: "CANCELLED"})
+        worklist.apply(own | {STATUS: "CANCELLED"})
 
-    assert details(worklist.db, tables.outbox) == [
+    assert outbox_details(worklist.db, tables.outbox) == [
         f"Order {order_id}.",
         f"Order {order_id}: PatientSex.",
         f"Order {order_id}: PatientSex.",

@@ -6,9 +6,9 @@ from pynetdicom.dimse_messages import C_FIND_RQ
 from pynetdicom.dimse_primitives import C_FIND
 
 from tests.support import dcmtk, peers
+from tests.support.charset_names import NAMES
 from tests.support.instances import dataset, encoded, instance, new_uid, study
-from tests.support.names import NAMES
-from tests.support.peers import BIG_ENDIAN, CT, EXPLICIT, FIND, IMPLICIT, Wire
+from tests.support.peers import BIG_ENDIAN, CT, EXPLICIT, FIND, IMPLICIT, RawAssociation
 from tests.support.servers import Orthanc
 
 PATIENT_ROOT = sop_class.PatientRootQueryRetrieveInformationModelFind
@@ -29,7 +29,7 @@ ARCHIVE = [
 
 @pytest.fixture(scope="module")
 def hub(hub):
-    peers.keep(hub, *ARCHIVE)
+    peers.store_ok(hub, *ARCHIVE)
     return hub
 
 
@@ -87,7 +87,7 @@ def test_findscu_gets_the_same_matches_from_the_hub_and_from_orthanc(hub, tmp_pa
         ),
     ]
     with Orthanc(tmp_path) as orthanc:
-        peers.keep(orthanc, *ARCHIVE)
+        peers.store_ok(orthanc, *ARCHIVE)
         for level, model, keys in queries:
             ours, theirs = (
                 sorted(
@@ -134,7 +134,7 @@ def test_a_relational_series_query_with_a_key_inside_a_sequence(hub):
 
 
 def test_a_response_has_every_supported_key_and_nothing_unrequested(hub):
-    (status, match), _ = peers.ask(
+    (status, match), _ = peers.find_responses(
         hub,
         "STUDY",
         PatientID="A1",
@@ -155,7 +155,7 @@ def test_a_response_has_every_supported_key_and_nothing_unrequested(hub):
 
 
 def test_an_unsupported_key_is_left_out_with_a_warning(hub):
-    (status, match), (final, _) = peers.ask(hub, "STUDY", PatientID="A2", KVP="120")
+    (status, match), (final, _) = peers.find_responses(hub, "STUDY", PatientID="A2", KVP="120")
 
     assert (status.Status, "KVP" in match, final.Status) == (0xFF01, False, 0)
 
@@ -170,7 +170,7 @@ def test_an_unsupported_key_is_left_out_with_a_warning(hub):
     ],
 )
 def test_a_bad_identifier_is_refused_with_the_reason(hub, level, keys, comment):
-    ((status, _),) = peers.ask(hub, level, **keys)
+    ((status, _),) = peers.find_responses(hub, level, **keys)
 
     assert (status.Status, status.ErrorComment) == (0xA900, comment)
 
@@ -183,7 +183,7 @@ def test_an_empty_required_key_matches_anything_but_a_number_unless_set_otherwis
     keys["StudyDate"] = "20200101"
 
     def matching(on):
-        peers.keep(on, image)
+        peers.store_ok(on, image)
         own = {"StudyInstanceUID": image.StudyInstanceUID}
         found = {k for k in keys if peers.find(on, **own, **{k: keys[k]})}
         for keyword, value in keys.items():
@@ -200,7 +200,7 @@ def test_an_empty_required_key_matches_anything_but_a_number_unless_set_otherwis
 
 def test_people_who_only_share_an_id_are_not_joined(hub):
     reused, name = new_uid()[-12:], new_uid()[-12:]
-    peers.keep(
+    peers.store_ok(
         hub,
         instance(PatientID=reused, PatientName="Doe^Jane"),
         instance(PatientID=reused, PatientName="DOE^JANE^^^"),
@@ -225,7 +225,7 @@ def test_a_name_in_any_character_set_is_matched_on_its_text_and_returned_as_it_c
         data += b" " * (len(data) % 2)
         image = instance(SpecificCharacterSet=declared.split("\\"), PatientName="x" * len(data))
         sent = encoded(image).replace(b"x" * len(data), data)
-        with Wire(hub, [(FIND, [EXPLICIT]), (CT, [EXPLICIT])]) as wire:
+        with RawAssociation(hub, [(FIND, [EXPLICIT]), (CT, [EXPLICIT])]) as wire:
             assert wire.store(image, sent).Status == 0
             keys = {"PatientID": image.PatientID, "PatientName": name[:1] + "?" * (len(name) - 1)}
             (in_utf8,) = peers.find(hub, SpecificCharacterSet="ISO_IR 192", **keys)
@@ -239,7 +239,7 @@ def test_a_name_in_any_character_set_is_matched_on_its_text_and_returned_as_it_c
 def test_katakana_with_kanji_survives_store_query_and_retrieve(hub):
     character_sets, name = ["ISO 2022 IR 13", "ISO 2022 IR 87"], "ﾔﾏﾀﾞ^ﾀﾛｳ=山田^太郎"
     image = instance(SpecificCharacterSet=character_sets, PatientName=name)
-    peers.keep(hub, image)
+    peers.store_ok(hub, image)
 
     (match,) = peers.find(hub, SpecificCharacterSet=character_sets, PatientName="山田^太*")
     _, (back,) = peers.get(hub, StudyInstanceUID=image.StudyInstanceUID)
@@ -257,13 +257,13 @@ def find_pdus(wire, level="STUDY", **keys):
 
 def test_a_long_list_is_streamed_whole_and_a_cancel_or_a_release_stops_it(hub):
     images = study(300)
-    peers.keep(hub, *images)
+    peers.store_ok(hub, *images)
     keys = {"StudyInstanceUID": images[0].StudyInstanceUID, "SOPInstanceUID": ""}
 
     found = peers.find(hub, "IMAGE", **keys)
     assert [match.SOPInstanceUID for match in found] == [each.SOPInstanceUID for each in images]
 
-    with Wire(hub, [(FIND, [EXPLICIT])]) as wire:
+    with RawAssociation(hub, [(FIND, [EXPLICIT])]) as wire:
         wire.send(*find_pdus(wire, "IMAGE", **keys), *wire.cancel_pdus(5))
         assert wire.message().command_set.Status == 0xFE00
 
@@ -276,7 +276,7 @@ def test_a_long_list_is_streamed_whole_and_a_cancel_or_a_release_stops_it(hub):
 
 
 def test_a_query_straight_after_a_store_sees_it(hub):
-    with Wire(hub, [(FIND, [EXPLICIT]), (CT, [EXPLICIT])]) as wire:
+    with RawAssociation(hub, [(FIND, [EXPLICIT]), (CT, [EXPLICIT])]) as wire:
         for image in [instance() for _ in range(25)]:
             assert wire.store(image).Status == 0
             wire.send(*find_pdus(wire, PatientID=image.PatientID))

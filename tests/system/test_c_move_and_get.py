@@ -15,7 +15,7 @@ from pynetdicom.dimse_primitives import C_GET, C_MOVE
 
 from tests.support import dcmtk, instances, peers
 from tests.support.instances import dataset, decoded, encoded, instance, study
-from tests.support.peers import BIG_ENDIAN, CT, EXPLICIT, GET, IMPLICIT, MOVE, Wire
+from tests.support.peers import BIG_ENDIAN, CT, EXPLICIT, GET, IMPLICIT, MOVE, RawAssociation
 from tests.support.processes import wait_until
 from tests.support.servers import Orthanc, http
 
@@ -28,7 +28,7 @@ def hub_settings(hub_settings):
 
 @contextmanager
 def viewer(hub, **options):
-    with peers.Destination(port=hub.settings["peers"]["VIEWER"]["port"], **options) as destination:
+    with peers.StorageScp(port=hub.settings["peers"]["VIEWER"]["port"], **options) as destination:
         yield destination
 
 
@@ -59,7 +59,7 @@ def retrieve_pdus(wire, image, destination=None):
 
 def test_a_move_reports_its_progress_and_names_the_requester(hub):
     images = study(3)
-    peers.keep(hub, *images)
+    peers.store_ok(hub, *images)
 
     with viewer(hub) as destination:
         responses = peers.move(hub, "VIEWER", StudyInstanceUID=images[0].StudyInstanceUID)
@@ -90,7 +90,7 @@ def test_a_retrieve_works_in_each_model_and_at_each_level(hub, model, level, cou
     first = instance()
     unique = ["PatientID", "StudyInstanceUID", "SeriesInstanceUID", "SOPInstanceUID"]
     related = [instance(**{k: first.get(k) for k in unique[:depth]}) for depth in (3, 2, 2, 1)]
-    peers.keep(hub, first, *related)
+    peers.store_ok(hub, first, *related)
     keys = {
         k: first.get(k) for k in unique[: ["PATIENT", "STUDY", "SERIES", "IMAGE"].index(level) + 1]
     }
@@ -106,7 +106,7 @@ def test_a_retrieve_works_in_each_model_and_at_each_level(hub, model, level, cou
 
 def test_the_issuer_tells_apart_patients_with_one_id(hub):
     ours = instance(IssuerOfPatientID="HERE")
-    peers.keep(hub, ours, instance(PatientID=ours.PatientID, IssuerOfPatientID="THERE"))
+    peers.store_ok(hub, ours, instance(PatientID=ours.PatientID, IssuerOfPatientID="THERE"))
     model = sop_class.PatientRootQueryRetrieveInformationModelGet
 
     _, got = peers.get(
@@ -141,7 +141,7 @@ def test_an_unknown_destination_names_the_setting(embedded, title, section):
 
 
 def test_a_known_destination_that_is_down_is_not_reported_as_unknown(embedded):
-    peers.keep(embedded, *(images := study(2)))
+    peers.store_ok(embedded, *(images := study(2)))
 
     final, failed = move_study(embedded, images)
 
@@ -159,7 +159,7 @@ def test_a_known_destination_that_is_down_is_not_reported_as_unknown(embedded):
     ],
 )
 def test_the_final_status_follows_the_sub_operations(embedded, answers, expected):
-    peers.keep(embedded, *(images := study(3)))
+    peers.store_ok(embedded, *(images := study(3)))
 
     with viewer(embedded, answer=lambda event: answers[event.dataset.InstanceNumber - 1]):
         final, failed = move_study(embedded, images)
@@ -173,7 +173,7 @@ def test_the_final_status_follows_the_sub_operations(embedded, answers, expected
 def test_an_instance_with_no_accepted_context_counts_as_failed(embedded):
     images = study(2)
     images[0].SOPClassUID = uid.MRImageStorage
-    peers.keep(embedded, *images)
+    peers.store_ok(embedded, *images)
 
     with viewer(embedded):
         final, failed = move_study(embedded, images)
@@ -183,7 +183,7 @@ def test_an_instance_with_no_accepted_context_counts_as_failed(embedded):
 
 
 def test_a_destination_that_aborts_is_called_again_for_the_rest(embedded):
-    peers.keep(embedded, *(images := study(4)))
+    peers.store_ok(embedded, *(images := study(4)))
 
     def answer(event):
         if event.dataset.InstanceNumber == 2:
@@ -198,12 +198,12 @@ def test_a_destination_that_aborts_is_called_again_for_the_rest(embedded):
 
 
 def test_a_send_that_times_out_halfway_is_aborted_and_the_rest_goes_on_a_new_association(start_hub):
-    destination, stalls = peers.Destination(max_pdu=0), [3]
+    destination, stalls = peers.StorageScp(max_pdu=0), [3]
     address = {"host": "127.0.0.1", "port": destination.port}
     hub = start_hub({"peers": {"VIEWER": address}, "dicom": {"timeouts": {"network": 1}}})
     large, small = study(2)
     large.PixelData = bytes(64 << 20)  # more than the sockets buffer
-    peers.keep(hub, large, small)
+    peers.store_ok(hub, large, small)
 
     def stall(event):
         if event.data[0] == 4 and stalls:
@@ -218,9 +218,9 @@ def test_a_send_that_times_out_halfway_is_aborted_and_the_rest_goes_on_a_new_ass
 
 
 def test_a_cancel_directly_after_the_move_ends_it_with_the_counts(hub):
-    peers.keep(hub, *(images := study(5)))
+    peers.store_ok(hub, *(images := study(5)))
 
-    with viewer(hub) as destination, Wire(hub, [(MOVE, [EXPLICIT])]) as wire:
+    with viewer(hub) as destination, RawAssociation(hub, [(MOVE, [EXPLICIT])]) as wire:
         wire.send(*retrieve_pdus(wire, images[0], "VIEWER"), *wire.cancel_pdus(9))
 
         assert summary(wire.message().command_set) == (0xFE00, 5, 0, 0, 0)
@@ -228,7 +228,7 @@ def test_a_cancel_directly_after_the_move_ends_it_with_the_counts(hub):
 
 
 def test_a_cancel_in_the_middle_stops_after_the_current_instance(embedded):
-    peers.keep(embedded, *(images := study(5)))
+    peers.store_ok(embedded, *(images := study(5)))
 
     def answer(event):
         if event.dataset.InstanceNumber == 2:
@@ -236,7 +236,7 @@ def test_a_cancel_in_the_middle_stops_after_the_current_instance(embedded):
             time.sleep(0.3)
         return 0
 
-    with viewer(embedded, answer=answer), Wire(embedded, [(MOVE, [EXPLICIT])]) as wire:
+    with viewer(embedded, answer=answer), RawAssociation(embedded, [(MOVE, [EXPLICIT])]) as wire:
         wire.send(*retrieve_pdus(wire, images[0], "VIEWER"))
         while (response := wire.message().command_set).Status == 0xFF00:
             pass
@@ -245,7 +245,7 @@ def test_a_cancel_in_the_middle_stops_after_the_current_instance(embedded):
 
 
 def test_pending_responses_keep_coming_while_one_instance_takes_long(embedded):
-    peers.keep(embedded, image := instance())
+    peers.store_ok(embedded, image := instance())
 
     with viewer(embedded, answer=lambda event: time.sleep(2) or 0):
         responses = peers.move(embedded, "VIEWER", StudyInstanceUID=image.StudyInstanceUID)
@@ -254,10 +254,12 @@ def test_pending_responses_keep_coming_while_one_instance_takes_long(embedded):
 
 
 def test_a_get_without_the_storage_role_needs_the_peers_setting(embedded):
-    peers.keep(embedded, image := instance())
+    peers.store_ok(embedded, image := instance())
 
     def first_message(calling):
-        with Wire(embedded, [(GET, [EXPLICIT]), (CT, [EXPLICIT])], calling=calling) as wire:
+        with RawAssociation(
+            embedded, [(GET, [EXPLICIT]), (CT, [EXPLICIT])], calling=calling
+        ) as wire:
             wire.send(*retrieve_pdus(wire, image))
             return wire.message()
 
@@ -268,7 +270,7 @@ def test_a_get_without_the_storage_role_needs_the_peers_setting(embedded):
 def test_odd_pixel_data_is_padded_when_sent_and_the_peers_pdu_limit_is_respected(embedded):
     image = instance(side=3, BitsAllocated=8, BitsStored=8, HighBit=7, PixelData=None)
     odd = encoded(image) + struct.pack("<HH2sHL", 0x7FE0, 0x10, b"OB", 0, 9) + b"123456789"
-    with Wire(embedded) as wire:
+    with RawAssociation(embedded) as wire:
         assert wire.store(image, odd).Status == 0
 
     with viewer(embedded, max_pdu=101) as destination:
@@ -281,7 +283,7 @@ def test_odd_pixel_data_is_padded_when_sent_and_the_peers_pdu_limit_is_respected
 
 def test_implicit_vr_stays_implicit_when_the_peer_would_prefer_explicit(embedded):
     dose = instance(IMPLICIT, SOPClassUID=uid.RTDoseStorage, DVHData=[1.5] * 20000)
-    peers.keep(embedded, dose)
+    peers.store_ok(embedded, dose)
 
     with viewer(embedded, accepts=[(uid.RTDoseStorage, [EXPLICIT, IMPLICIT])]) as destination:
         move_study(embedded, [dose])
@@ -300,7 +302,7 @@ def test_a_refused_syntax_is_transcoded_without_loss(embedded, taken, tmp_path):
     original = instance(side=64)
     (path,) = instances.write(tmp_path, [original])
     dcmtk.run("dcmcjpeg", path, path)
-    peers.keep(embedded, pydicom.dcmread(path))
+    peers.store_ok(embedded, pydicom.dcmread(path))
 
     with viewer(embedded, accepts=[(CT, [taken])]) as destination:
         move_study(embedded, [original])
@@ -314,7 +316,7 @@ def test_video_that_the_peer_refuses_fails_alone(embedded):
     video, still = study(2)
     video.file_meta.TransferSyntaxUID, video.PixelData = uid.MPEG4HP41, encapsulate([b"stream"])
     video["PixelData"].is_undefined_length = True
-    peers.keep(embedded, video, still)
+    peers.store_ok(embedded, video, still)
 
     with viewer(embedded):
         final, failed = move_study(embedded, [video])
@@ -327,7 +329,7 @@ def test_orthanc_stores_finds_and_retrieves_through_the_hub(start_hub, mode, tmp
     hub, images = start_hub(mode=mode), study(4)
     with Orthanc(tmp_path, {"DIMSEHUB": hub.port}) as orthanc:
         hub.configure({"peers": {"ORTHANC": {"host": "127.0.0.1", "port": orthanc.port}}})
-        peers.keep(orthanc, *images)
+        peers.store_ok(orthanc, *images)
         (study_id,) = orthanc.get("/studies").json()
         orthanc.post("/modalities/DIMSEHUB/store", [study_id])
         http.delete(f"{orthanc.url}/studies/{study_id}").raise_for_status()
@@ -344,7 +346,7 @@ def test_orthanc_stores_finds_and_retrieves_through_the_hub(start_hub, mode, tmp
 
 
 def test_a_retrieve_may_omit_its_level_or_use_a_nonstandard_name(hub):
-    peers.keep(hub, *(images := study(2)))
+    peers.store_ok(hub, *(images := study(2)))
     counts = {"PatientID": 2, "StudyInstanceUID": 2, "SeriesInstanceUID": 2, "SOPInstanceUID": 1}
 
     for keyword, count in counts.items():
@@ -366,7 +368,7 @@ def test_a_move_by_accession_number_sends_one_patients_studies(hub):
         "AccessionNumber": number,
         "IssuerOfAccessionNumberSequence": [{"LocalNamespaceEntityID": "RIS"}],
     }
-    peers.keep(
+    peers.store_ok(
         hub, first, *(own := [instance(PatientID=first.PatientID, **issued) for _ in range(2)])
     )
 
@@ -376,7 +378,7 @@ def test_a_move_by_accession_number_sends_one_patients_studies(hub):
         )
 
     assert {each.uid for each in destination.received} == {each.SOPInstanceUID for each in own}
-    peers.keep(hub, instance(AccessionNumber=number))
+    peers.store_ok(hub, instance(AccessionNumber=number))
     for refused in (number, number[:-1] + "*"):
         (final, _), got = peers.get(hub, AccessionNumber=refused)
         assert (final.Status, got) == (0xA900, []) and "AccessionNumber" in final.ErrorComment

@@ -17,19 +17,19 @@ def _schema():
         return etree.XMLSchema(etree.fromstring(jar.read("dicom2017c.xsd")))
 
 
-def valid(message):
+def parse_audit_message(message):
     """Parse an audit message, and check it against the schema of PS3.15 A.5.1."""
     root = etree.fromstring(message.lstrip("\ufeff ").encode())
     _schema().assertValid(root)
     return root
 
 
-def trail(hub, **filters):
+def audit_entries(hub, **filters):
     """Return the hub's audit entries that match the filters."""
     return hub.console.call("console/audit", {"limit": 10_000} | filters)
 
 
-def details(db, outbox):
+def outbox_details(db, outbox):
     """Return the `detail` of each audit entry that waits in an outbox table."""
     rows = db.execute(outbox.select().filter_by(topic="audit entries").order_by(outbox.c.id))
     return [entry["detail"] for row in rows for entry in json.loads(row.value)["entries"]]

@@ -12,8 +12,8 @@ from aiokafka.admin import AIOKafkaAdminClient
 from aiokafka.structs import TopicPartition
 
 from dimsehub.contracts.calls.catalogue import SERVICES_WITH_JOBS
-from tests.support.balancing import Balancer, Network
 from tests.support.hubs import DIMSEHUB, TOKEN, ClusterHub, environment, merged
+from tests.support.load_balancer import BackgroundLoop, LoadBalancer
 from tests.support.processes import Process, free_port
 
 
@@ -29,19 +29,19 @@ class ReplicatedHub(ClusterHub):
         for gateway, port in zip(self.replicas["gateway"], self.dicom_ports, strict=True):
             gateway.options["env"]["DIMSEHUB_DICOM__PORT"] = str(port)
         self.services = {name: first for name, (first, *_) in self.replicas.items()}
-        self.dicom_balancer = Balancer(self.port, self.dicom_ports)
+        self.dicom_balancer = LoadBalancer(self.port, self.dicom_ports)
         self._balancers = [self.dicom_balancer]
         urls = {name: service.url for name, service in self.services.items()}
         for name in (name for name, n in counts.items() if n > 1):
             ports = [urlsplit(each.url).port for each in self.replicas[name]]
             port = free_port()
-            self._balancers.append(Balancer(port, ports))
+            self._balancers.append(LoadBalancer(port, ports))
             urls[name] = f"http://127.0.0.1:{port}"
         self.configure({"services": urls})
 
     def __enter__(self):
         with ExitStack() as stack:
-            self.network = stack.enter_context(Network())
+            self.network = stack.enter_context(BackgroundLoop())
             for each in self._balancers:
                 self.network.run(each.start())
                 stack.callback(lambda each=each: self.network.run(each.stop()))
@@ -68,7 +68,7 @@ class ReplicatedHub(ClusterHub):
             cursor = connection.execute(statement, values or None)
             return cursor.fetchall() if cursor.description else None
 
-    def undone(self):
+    def pending_work(self):
         """Return how many items wait in each consumer group, outbox and queue."""
         pending = asyncio.run(self._lags())
         outboxes = "SELECT tablename FROM pg_tables WHERE tablename LIKE '%outbox'"
@@ -80,7 +80,7 @@ class ReplicatedHub(ClusterHub):
                 pending[where] = pending.get(where, 0) + 1
         return {where: number for where, number in pending.items() if number}
 
-    def given_up(self):
+    def failed_work(self):
         """Return all dead letters and failed jobs."""
         names = self.services.keys() & SERVICES_WITH_JOBS
         failed = (self.services[n].call(f"{n}/jobs", {"states": ["failed"]}) for n in names)

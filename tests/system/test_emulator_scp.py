@@ -9,10 +9,10 @@ from pydicom import uid
 from pynetdicom import pdu, sop_class
 
 from tests.support import dcmtk, peers
-from tests.support.committing import Modality
+from tests.support.commitment_peers import Modality
 from tests.support.hubs import DIMSEHUB, dimsehub, environment
 from tests.support.instances import dataset, encoded, instance, study, write
-from tests.support.peers import BIG_ENDIAN, CT, EXPLICIT, IMPLICIT, Wire
+from tests.support.peers import BIG_ENDIAN, CT, EXPLICIT, IMPLICIT, RawAssociation
 from tests.support.processes import Process, free_port
 
 FIND = sop_class.StudyRootQueryRetrieveInformationModelFind
@@ -38,13 +38,13 @@ def test_artis_stores_is_queried_moves_and_commits(tmp_path):
         listening(tmp_path, "artis", "ARTIS", "--to", pacs.address, "--caller", "*") as artis,
     ):
         dcmtk.storescu(artis, write(tmp_path / "in", study(2)))
-        peers.keep(artis, *images, called="ARTIS")
-        peers.keep(artis, instance(SOPInstanceUID=images[0].SOPInstanceUID), called="ARTIS")
+        peers.store_ok(artis, *images, called="ARTIS")
+        peers.store_ok(artis, instance(SOPInstanceUID=images[0].SOPInstanceUID), called="ARTIS")
         keys = {"PatientID": images[0].PatientID, "NumberOfStudyRelatedInstances": ""}
         (found,) = dcmtk.findscu(artis, "STUDY", **keys)
         wanted = dcmtk.keys("STUDY", StudyInstanceUID=images[0].StudyInstanceUID)
         dcmtk.run("movescu", "-S", *wanted, "-aem", "PACS", *dcmtk.to(artis))
-        pacs.ask_and_leave(artis, [*images, absent], called="ARTIS")
+        pacs.request_and_release(artis, [*images, absent], called="ARTIS")
         report = pacs.report()
 
     assert found.NumberOfStudyRelatedInstances == 2
@@ -71,7 +71,7 @@ def test_each_device_accepts_and_refuses_with_its_own_statuses(
     contexts = [(CT, [BIG_ENDIAN, IMPLICIT, EXPLICIT]), (uid.VLEndoscopicImageStorage, [EXPLICIT])]
 
     def store(made):
-        with Wire(receiver, contexts, called=title) as wire:
+        with RawAssociation(receiver, contexts, called=title) as wire:
             assert list(wire.accepted) == [(CT, EXPLICIT)]
             status = wire.store(image, encoded(made)).Status
             assert isinstance(wire.release(), pdu.A_ABORT_RQ if status else pdu.A_RELEASE_RP)
@@ -81,7 +81,7 @@ def test_each_device_accepts_and_refuses_with_its_own_statuses(
         image = instance()
         unfit = instance(SOPInstanceUID=image.SOPInstanceUID, **odd)
         found = [store(unfit), store(image), store(image)]
-        with Wire(receiver, called="OTHER") as stranger:
+        with RawAssociation(receiver, called="OTHER") as stranger:
             assert stranger.rejection == (1, 1, wrong_title)
 
     assert found == [statuses[1], 0, statuses[0]] and receiver.status == 1
@@ -92,7 +92,9 @@ def test_each_device_accepts_and_refuses_with_its_own_statuses(
 
 def test_a_thirteenth_association_is_rejected(tmp_path):
     with listening(tmp_path, "petsyngo", "PETSYNGO") as receiver, ExitStack() as stack:
-        wires = [stack.enter_context(Wire(receiver, called="PETSYNGO")) for _ in range(13)]
+        wires = [
+            stack.enter_context(RawAssociation(receiver, called="PETSYNGO")) for _ in range(13)
+        ]
 
     assert [bool(each.accepted) for each in wires] == [True] * 12 + [False]
     assert wires[-1].rejection == (2, 3, 1)
@@ -111,7 +113,7 @@ def test_artis_refuses_queries_below_series_level_and_flags_unsupported_keys(tmp
             return [status.Status for status, _ in association.send_c_find(query, FIND)]
 
     with listening(tmp_path, "artis", "ARTIS", "--caller", "MODALITY") as artis:
-        with Wire(artis, called="ARTIS") as wire:
+        with RawAssociation(artis, called="ARTIS") as wire:
             image = instance()
             assert wire.store(image, encoded(image)).Status == 0
         series = statuses("SERIES", SeriesInstanceUID="")
@@ -122,7 +124,7 @@ def test_artis_refuses_queries_below_series_level_and_flags_unsupported_keys(tmp
 
 
 def status_of(receiver, made):
-    with Wire(receiver, [(made.SOPClassUID, [EXPLICIT])], called=receiver.title) as wire:
+    with RawAssociation(receiver, [(made.SOPClassUID, [EXPLICIT])], called=receiver.title) as wire:
         return wire.store(made, encoded(made)).Status
 
 
@@ -147,7 +149,7 @@ def test_luminos_requires_known_callers_and_square_pixels_and_strips_private_dat
 
     with listening(tmp_path, "luminos", "FLC_STORE_SCU", "--caller", "MODALITY") as receiver:
         assert [status_of(receiver, each) for each in (image, *oblong)] == [0, 0xA900, 0xA900]
-        with Wire(receiver, calling="STRANGER", called=receiver.title) as stranger:
+        with RawAssociation(receiver, calling="STRANGER", called=receiver.title) as stranger:
             assert stranger.rejection == (1, 1, 3)
 
     (kept,) = map(pydicom.dcmread, (tmp_path / "received").iterdir())

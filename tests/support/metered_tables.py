@@ -7,7 +7,7 @@ _ROWS_READ = sa.text(
 )
 
 
-class Metered:
+class MeteredTables:
     """This wrapper of the tables port counts SQLite instructions, or rows that PostgreSQL reads."""
 
     def __init__(self, tables, names):
