@@ -44,6 +44,8 @@ from dimsehub.platform.peers.tls import secure_as_server
 from dimsehub.platform.runtime.connection_limit import ConnectionLimit
 from dimsehub.platform.tls.session import openssl_context
 from dimsehub.settings import Peer, SettingsSource
+from dimsehub.settings.types import is_trusted_proxy
+from dimsehub.util.proxy_protocol import InvalidProxyHeader, read_proxy_header
 from dimsehub_gateway.admission import check_ae_titles, decide_context, stored_syntaxes
 from dimsehub_gateway.metrics import LastStores, count_association, count_request
 from dimsehub_gateway.open_associations import OpenAssociations
@@ -121,11 +123,17 @@ class Listener:
         connection = PduConnection(
             channel, is_requestor=False, timeout=timeout, limits=self._limits
         )
-        task = asyncio.create_task(self._handle_connection(connection, is_secure))
+        task = asyncio.create_task(self._handle_connection(channel, connection, is_secure))
         self._connections[task] = connection
         task.add_done_callback(self._connections.pop)
 
-    async def _handle_connection(self, connection: PduConnection, is_secure: bool) -> None:
+    async def _handle_connection(
+        self, channel: TcpChannel, connection: PduConnection, is_secure: bool
+    ) -> None:
+        is_proxy = is_trusted_proxy(connection.host, self._source.current.dicom.trusted_proxies)
+        if is_proxy and not await self._identify_caller(channel, connection):
+            connection.close()
+            return
         with (
             self._connection_limit.counting(connection.host) as excess,
             closing(connection),
@@ -134,6 +142,23 @@ class Listener:
             if excess <= _MAX_EXPLAINED_REJECTIONS:
                 async with asyncio.timeout(_REJECTION_TIMEOUT if excess else None):
                     await self._run_association(connection, is_secure, bool(excess))
+
+    async def _identify_caller(self, channel: TcpChannel, connection: PduConnection) -> bool:
+        """Give the connection the address that its proxy names. Return False if that fails."""
+        proxy = connection.host
+        with self._connection_limit.counting(proxy) as excess:
+            if excess:
+                log.warning("connection refused by `limits.connections_per_address`", host=proxy)
+                return False
+            try:
+                async with asyncio.timeout(self._source.current.dicom.timeouts.negotiation):
+                    connection.host = await read_proxy_header(channel.receive_at_most) or proxy
+            except InvalidProxyHeader as error:
+                log.warning("connection refused", host=proxy, reason=str(error))
+                return False
+            except (EOFError, OSError):  # A health probe sends nothing, and needs no warning.
+                return False
+        return True
 
     async def _run_association(
         self, connection: PduConnection, is_secure: bool, is_over_limit: bool

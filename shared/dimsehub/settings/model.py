@@ -67,6 +67,7 @@ class DicomSettings(Section):
     tls_port: ListeningPort | None = None
     tls_only: bool = False
     allow_unknown_callers: bool | None = None
+    trusted_proxies: Networks = []
     max_associations: int = Field(default=256, ge=1)
     max_pdu: int = Field(default=256 * 1024, ge=0, le=0xFFFFFFFF)
     window: int = Field(default=16, ge=1, le=1024)
@@ -83,10 +84,13 @@ class DicomSettings(Section):
 
     @property
     def accepts_unknown_callers(self) -> bool:
-        """Whether a caller that is not under [peers] is accepted. By default, only on loopback."""
+        """Whether a caller that is not under [peers] is accepted. By default, only on loopback.
+
+        A proxy lets other machines reach the loopback address, so it turns that default off.
+        """
         if self.allow_unknown_callers is not None:
             return self.allow_unknown_callers
-        return is_loopback(self.host)
+        return is_loopback(self.host) and not self.trusted_proxies
 
 
 class HttpSettings(Section):

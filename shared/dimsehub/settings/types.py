@@ -66,6 +66,11 @@ def is_in_networks(host: str, networks: Collection[str]) -> bool:
     return any(address in ipaddress.ip_network(network) for network in networks)
 
 
+def is_trusted_proxy(host: str, trusted_proxies: Collection[str]) -> bool:
+    """Return whether the address is in one of the networks. An empty list trusts no address."""
+    return bool(trusted_proxies) and is_in_networks(host, trusted_proxies)
+
+
 def _absolute_path(path: Path, info: ValidationInfo) -> Path:
     """Make a path absolute. The validation context is the folder of the settings file."""
     return Path(info.context or "", path.expanduser()).absolute()
@@ -75,13 +80,22 @@ def _split_commas(value: object) -> object:
     return [part.strip() for part in value.split(",") if part] if isinstance(value, str) else value
 
 
+def _split_networks(value: object) -> object:
+    """Split a text at commas and spaces. A blank one stays invalid, as it would allow anybody."""
+    if not isinstance(value, str):
+        return value
+    return value.replace(",", " ").split() or _split_commas(value)
+
+
 AeTitle = Annotated[str, AfterValidator(check_ae_title)]
 Host = Annotated[str, AfterValidator(_check_host)]
 Seconds = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 KeepDays = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 ListeningPort = Annotated[int, Field(ge=0, le=65535)]
 LIST = BeforeValidator(_split_commas)  # also accepts a list that is written as "A, B"
-Networks = Annotated[list[Annotated[str, AfterValidator(_normalise_network)]], LIST]
+Networks = Annotated[
+    list[Annotated[str, AfterValidator(_normalise_network)]], BeforeValidator(_split_networks)
+]
 File = Annotated[Path, AfterValidator(_absolute_path)]
 
 

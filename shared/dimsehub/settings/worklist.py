@@ -82,6 +82,7 @@ class Hl7Settings(Section):
     host: Host = "127.0.0.1"
     port: ListeningPort | None = None
     allow_from: Networks = []
+    trusted_proxies: Networks = []
     tls: bool = False
     character_set: Hl7CharacterSet | None = None
     status_to: Hl7Receiver | None = None
@@ -94,7 +95,8 @@ class Hl7Settings(Section):
 
     @model_validator(mode="after")
     def _check_allow_from(self) -> Self:
-        if self.port is not None and not (is_loopback(self.host) or self.allow_from):
+        is_local = is_loopback(self.host) and not self.trusted_proxies
+        if self.port is not None and not (is_local or self.allow_from):
             raise ValueError(
                 "a listener that other machines can reach needs the addresses of its senders, "
                 'such as allow_from = ["192.0.2.9"]'

@@ -6,6 +6,7 @@ and it cannot stream a document.
 
 import asyncio
 import io
+import ssl
 import struct
 from collections import defaultdict
 from collections.abc import AsyncIterator, Mapping
@@ -15,6 +16,8 @@ from urllib.parse import unquote, urlsplit
 import httpx
 
 from dimsehub.errors import DimsehubError, Unavailable
+from dimsehub.platform.tls.contexts import add_trust
+from dimsehub.settings.tls import TlsSettings
 from dimsehub.util.sockets import host_and_port
 
 # Operation IDs.
@@ -73,7 +76,7 @@ class IppResponse(NamedTuple):
 class IppClient:
     """The client sends requests to one printer. `address` may hold a user name and a password."""
 
-    def __init__(self, address: str, *, verify: bool) -> None:
+    def __init__(self, address: str, *, verify: bool, tls: TlsSettings | None = None) -> None:
         parts = urlsplit(address)
         is_secure = parts.scheme.endswith("s")
         port = parts.port or _DEFAULT_PORTS.get(parts.scheme, 80)
@@ -81,7 +84,11 @@ class IppClient:
         # The URI has no password, so messages may show it.
         self.uri = f"ipps://{location}" if is_secure else f"ipp://{location}"
         self._url = f"https://{location}" if is_secure else f"http://{location}"
-        self._verify = verify and is_secure
+        self._verify: ssl.SSLContext | bool = False
+        if verify and is_secure:
+            # The rest of [tls] does not apply, because many printers lack its cipher suites.
+            public = httpx.create_ssl_context(trust_env=False)
+            self._verify = add_trust(public, tls or TlsSettings())
         self._user = unquote(parts.username or "dimsehub")
         self._auth = (self._user, unquote(parts.password)) if parts.password else None
 
@@ -139,7 +146,10 @@ class IppClient:
         except httpx.HTTPError as error:
             cause = type(error).__name__
             if "CERTIFICATE_VERIFY" in str(error):
-                cause = "its certificate is not trusted; see the setting `ipp_verify`"
+                cause = (
+                    "its certificate is not trusted or is for another name; "
+                    "add it to `tls.trust`, or see the setting `ipp_verify`"
+                )
             raise Unavailable(f"No response from {self.uri} ({cause})") from None
         if response.status_code != 200:
             reason = f"{self.uri} answered with HTTP status {response.status_code}"

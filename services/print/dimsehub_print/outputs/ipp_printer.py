@@ -138,4 +138,5 @@ def _client_for(source: SettingsSource, job: Job) -> IppClient:
     printer = source.current.printers.get(ae_title)
     if not (printer and printer.ipp):
         raise Unavailable(f"The printer has no IPP address. Set `ipp` under [printers.{ae_title}]")
-    return IppClient(printer.ipp.get_secret_value(), verify=printer.ipp_verify)
+    address = printer.ipp.get_secret_value()
+    return IppClient(address, verify=printer.ipp_verify, tls=source.current.tls)

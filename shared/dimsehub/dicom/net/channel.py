@@ -53,6 +53,14 @@ class TcpChannel(asyncio.Protocol):
             self.transport.resume_reading()
         return data
 
+    async def receive_at_most(self, size: int) -> bytes:
+        """Return up to `size` bytes, and keep the rest of their chunk for the next read."""
+        data = await self.receive()
+        if rest := data[size:]:
+            self._chunks.appendleft(rest)
+            self._buffered += len(rest) + _CHUNK_OVERHEAD
+        return data[:size]
+
     async def drain(self) -> None:
         """Wait until the write buffer has room again."""
         await self._can_write.wait()

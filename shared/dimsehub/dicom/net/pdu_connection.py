@@ -29,6 +29,7 @@ _PDUS = {pdu.value: pdu for pdu in PduType}
 _PDU_HEADER = struct.Struct(">BxL")
 _PDV_HEADER = struct.Struct(">LBB")
 _TLS_RECORDS = (0x15, 0x16)  # the first byte of a TLS alert and of a TLS handshake
+_PROXY_HEADERS = (b"PROXY ", b"\r\n\r\n\x00\r")  # how each version of the PROXY protocol starts
 _QUICKACK: int | None = getattr(socket, "TCP_QUICKACK", None)
 
 
@@ -116,11 +117,15 @@ class PduConnection:
 
     async def next_pdu(self) -> tuple[PduType, int]:
         """Read a PDU header, advance the state machine, and return the PDU's type and length."""
-        pdu_type, length = _PDU_HEADER.unpack(await self._read(_PDU_HEADER.size))
+        header = await self._read(_PDU_HEADER.size)
+        pdu_type, length = _PDU_HEADER.unpack(header)
         if pdu_type in _TLS_RECORDS and not self.tls:
             raise ProtocolViolation("TLS on a plain connection", AbortReason.UNRECOGNIZED_PDU)
         if not (pdu := _PDUS.get(pdu_type)):
-            raise ProtocolViolation("something that is not DICOM", AbortReason.UNRECOGNIZED_PDU)
+            what = "something that is not DICOM"
+            if bytes(header) in _PROXY_HEADERS:
+                what = "a PROXY protocol header from an address outside `dicom.trusted_proxies`"
+            raise ProtocolViolation(what, AbortReason.UNRECOGNIZED_PDU)
         self.state = after_receiving(self.state, pdu, is_requestor=self.is_requestor)
         if pdu is PduType.ABORT:
             raise AssociationError("The peer aborted the association.")

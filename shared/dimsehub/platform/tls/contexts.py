@@ -1,4 +1,4 @@
-"""The `ssl` contexts for HTTP, HL7, syslog and Kafka."""
+"""The `ssl` contexts for HTTP, HL7, IPP, syslog and Kafka."""
 
 import ssl
 from functools import partial
@@ -28,6 +28,14 @@ def client_context(settings: TlsSettings) -> ssl.SSLContext:
     else:
         context.load_default_certs()
     return _configure(context, settings, has_identity=bool(settings.certificate))
+
+
+def add_trust(context: ssl.SSLContext, settings: TlsSettings) -> ssl.SSLContext:
+    """Make a client context also trust `tls.trust` and the system's authorities, and return it."""
+    context.load_default_certs()
+    if settings.trust:
+        _load_trusted(context, settings.trust)
+    return context
 
 
 def pinned_context(certificate: Path) -> ssl.SSLContext:
