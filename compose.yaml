@@ -32,8 +32,11 @@ x-settings: &settings
   DIMSEHUB_SERVICES__CONSOLE: http://console:8080
   DIMSEHUB_HL7__HOST: 0.0.0.0
   DIMSEHUB_HL7__PORT: 2575
-  # HL7 arrives through the balancer, which checks the real sender against HL7_SENDERS.
+  # Connections from the Docker host itself arrive from an address in the hub's network.
   DIMSEHUB_HL7__ALLOW_FROM: *network
+  # DICOM and HL7 arrive through the balancer, which names the caller with the PROXY protocol.
+  DIMSEHUB_DICOM__TRUSTED_PROXIES: *network
+  DIMSEHUB_HL7__TRUSTED_PROXIES: *network
 
 # What all seven services have in common. The image defines their health check.
 x-service: &service
@@ -70,9 +73,15 @@ services:
       DIMSEHUB_SHUTDOWN__DRAIN: 300
       DIMSEHUB_SHUTDOWN__IDLE: 30
 
+  worklist:
+    <<: *service
+    command: [serve, worklist]
+    environment:
+      <<: *settings
+      DIMSEHUB_HL7__ALLOW_FROM: ${HUB_NETWORK:-172.29.112.0/24} ${HL7_SENDERS:-127.0.0.1}
+
   storage: {<<: *service, command: [serve, storage]}
   commitment: {<<: *service, command: [serve, commitment]}
-  worklist: {<<: *service, command: [serve, worklist]}
   print: {<<: *service, command: [serve, print]}
   media: {<<: *service, command: [serve, media]}
 
@@ -91,9 +100,6 @@ services:
     <<: [*confined, *logged]
     image: haproxy:3.2
     command: [haproxy, -f, /etc/dimsehub/haproxy.cfg]
-    environment:
-      HUB_NETWORK: *network
-      HL7_SENDERS: ${HL7_SENDERS:-127.0.0.1}
     ports:
       - ${DICOM_ADDRESS:-127.0.0.1:11112}:11112
       - ${DICOM_TLS_ADDRESS:-127.0.0.1:2762}:2762
@@ -105,7 +111,8 @@ services:
     <<: *confined
     build: .
     image: dimsehub
-    pull_policy: build
+    # Compose builds the image if it is missing. With `build`, each `up` could recreate all services.
+    pull_policy: never
     # New volumes belong to root.
     user: "0"
     network_mode: none

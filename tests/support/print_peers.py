@@ -329,14 +329,22 @@ class Dcmprscp(Process):
 
 
 class Cups(Process):
-    """This is a private cupsd with two raw queues: `paper`, and `empty`, which is stopped."""
+    """This is a private cupsd with two raw queues: `paper`, and `empty`, which is stopped.
 
-    def __init__(self, port):
+    With a `certificate`, it also accepts TLS.
+    """
+
+    def __init__(self, port, certificate=None):
         # Not one of pytest's folders, which the user that cupsd runs its jobs as cannot enter.
         self.root = root = Path(tempfile.mkdtemp(prefix="dimsehub-cups-"))
         root.chmod(0o755)
+        if certificate:
+            (root / "ssl").mkdir()
+            shutil.copy(certificate.pem, root / "ssl/localhost.crt")
+            shutil.copy(certificate.key, root / "ssl/localhost.key")
         (root / "cupsd.conf").write_text(
             f"Listen 127.0.0.1:{port}\nBrowsing Off\nPreserveJobFiles Yes\nDirtyCleanInterval 0\n"
+            "ServerName localhost\n"
             "<Location />\nAllow all\n</Location>\n<Policy default>\nJobPrivateValues none\n"
             "<Limit All>\nOrder deny,allow\n</Limit>\n</Policy>\n"
         )

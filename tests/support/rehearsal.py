@@ -25,7 +25,6 @@ from tests.support.programs import need
 
 _PORTS = r"\b(?:1111[23]|2762|2575|808\d|909[23]|6379|5432)\b"
 _DEFAULT_PORTS = {
-    "kafka": 9092,
     "redis": 6379,
     "postgres": 5432,
     "haproxy": 11112,
@@ -169,21 +168,6 @@ class Rehearsal(ExitStack):
         server = servers.Postgres(folder)
         server.command += [*command[1:], "-h", host, "-p", str(port)]
         return server
-
-    def _kafka(self, _, folder, __, variables):
-        """Configure Kafka with the class that its image uses to turn variables into settings."""
-        need(programs.KAFKA_JARS.exists(), "Kafka")
-        java = f"{need(programs.java(), 'Java 17')} -Xmx512m -XX:TieredStopAtLevel=1 -cp $0/'*'"
-        for name in "default", "mounted":
-            (folder / name).mkdir()
-        for name in "server.properties", "log4j2.yaml", "tools-log4j2.yaml":
-            (folder / "default" / name).touch()
-        setup = "setup --default-configs-dir default --mounted-configs-dir mounted"
-        script = f"{java} kafka.docker.KafkaDockerWrapper {setup} --final-configs-dir ."
-        script += f" && exec {java} kafka.Kafka server.properties"
-        env = variables | {"CLUSTER_ID": "ZGltc2VodWItdGVzdHMtMQ"}
-        command = ["sh", "-c", script, programs.KAFKA_JARS]
-        return Process(command, folder / "log", None, env=env, cwd=folder)
 
     def _haproxy(self, name, folder, command, variables):
         need(programs.on_path("haproxy"), "HAProxy")

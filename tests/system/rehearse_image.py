@@ -1,111 +1,83 @@
-"""These tests build and run the Dockerfile with Buildah. `make rehearse` runs them.
-
-No container engine or registry is used. A root from debootstrap, with Debian's Python, replaces the
-base image.
-"""
+"""These tests run the image of the Dockerfile alone, on Podman. `make rehearse` runs them."""
 
 import json
-import os
-import shutil
-import subprocess
-import tempfile
-from pathlib import Path
+from contextlib import contextmanager
 from types import SimpleNamespace
 
-import pytest
-
 from tests.support import dcmtk
+from tests.support.containers import images
 from tests.support.deployments import ROOT
-from tests.support.hubs import is_ready
-from tests.support.processes import Process, free_port
-from tests.support.programs import need, on_path
+from tests.support.processes import wait_until
 
-CONTAINER = "hub"
+podman = images.podman
 
-
-def run(*command):
-    result = subprocess.run([*map(str, command)], capture_output=True, text=True)
-    assert result.returncode == 0, (result.stdout + result.stderr)[-4000:]
-    return result.stdout.strip()
+RUN = ["run", "--pull=never", "--read-only", "--cap-drop=ALL"]
 
 
-@pytest.fixture(scope="module")
-def buildah():
-    need(os.geteuid() == 0, "Root's authority")
-    program, debootstrap = (need(on_path(name), name) for name in ("buildah", "debootstrap"))
-    # Not in pytest's folder, which the image's user cannot enter.
-    with tempfile.TemporaryDirectory(prefix="dimsehub-image-") as name:
-        (folder := Path(name)).chmod(0o755)
-        command = ["env", "BUILDAH_ISOLATION=chroot", program, "--storage-driver", "vfs"]
-        command += ["--root", folder / "images", "--runroot", folder / "run"]
-        python = "--include=python3-venv,python-is-python3,ca-certificates"
-        run(debootstrap, "--variant=minbase", python, "bookworm", folder / "root")
-        base = run(*command, "from", "scratch")
-        run(*command, "add", base, folder / "root", "/")
-        run(*command, "commit", "--rm", base, "debian-python")
-        shutil.rmtree(folder / "root")
-        # A site may need its own certificate authority to reach its package index.
-        trust = [
-            "--volume",
-            f"{shutil.copytree('/etc/ssl/certs', folder / 'certs')}:/etc/ssl/certs:ro",
-        ]
-        options = [
-            "--format",
-            "docker",
-            "--pull-never",
-            "--build-arg",
-            "PYTHON_IMAGE=debian-python",
-        ]
-        run(*command, "build", *options, *trust, "--tag", "dimsehub", ROOT)
-        run(*command, "from", "--name", CONTAINER, "dimsehub")
-        yield command
+@contextmanager
+def embedded_hub(podman, *options):
+    """Run the image's default command in the container `hub`, and wait until it is healthy."""
+    podman(*RUN, "--detach", "--name=hub", *options, "dimsehub")
+    try:
+        wait_until(lambda: podman.attempt("healthcheck", "run", "hub").returncode == 0, 600)
+        yield
+        podman("stop", "--time=60", "hub")
+        assert podman.inspect("hub")["State"]["ExitCode"] == 0
+    finally:
+        podman.save_logs(podman.folder)
+        podman("rm", "--force", "--time=0", "hub")
 
 
-def test_the_image_has_the_pinned_packages_and_its_user_cannot_modify_them(buildah):
-    inside = [*buildah, "run", CONTAINER]
+def test_the_image_has_the_pinned_packages_and_its_user_cannot_modify_them(podman):
+    def shell(script):
+        return podman("run", "--pull=never", "--rm", "--entrypoint=sh", "dimsehub", "-c", script)
+
     pins = (ROOT / "requirements/run.txt").read_text().lower()
 
-    installed = (
-        run(*inside, "pip", "freeze", "--exclude", "dimsehub").lower().replace("_", "-").split()
-    )
-    writable = run(*inside, "sh", "-c", "find /opt /usr /etc -xdev ! -type l -writable; true")
+    installed = shell("pip freeze --exclude dimsehub").lower().replace("_", "-").split()
 
     assert len(installed) > 20 and [each for each in installed if each not in pins] == []
-    assert "already installed in /opt" in run(*inside, "sh", "-c", "dimsehub ohif install 2>&1")
-    assert run(*inside, "id", "-u") == "10001" and writable == ""
-    assert run(*inside, "ls", "/opt") == "dimsehub" and "xorriso" in run(
-        *inside, "xorriso", "-version"
-    )
+    assert "already installed in /opt" in shell("dimsehub ohif install 2>&1")
+    assert shell("id -u; ls /opt").split() == ["10001", "dimsehub"]
+    assert shell("find /opt /usr /etc -xdev ! -type l -writable; true") == ""
 
 
-def test_the_default_command_stores_an_exam_and_passes_the_health_check(buildah, tmp_path):
-    image = json.loads(run(*buildah, "inspect", "--type", "image", "dimsehub"))["Docker"]["config"]
-    hub, own_port = (
-        SimpleNamespace(title="DIMSEHUB", host="127.0.0.1", port=free_port()),
-        free_port(),
-    )
-    # It shares this machine's network, so it gets free ports on loopback.
-    variables = {"DICOM__HOST": hub.host, "DICOM__PORT": hub.port}
-    variables |= {"HTTP__HOST": hub.host, "HTTP__PORT": (http_port := free_port())}
-    variables |= {"PEERS__ARTIS__HOST": hub.host, "PEERS__ARTIS__PORT": own_port}
-    inside = [
-        *buildah,
-        "run",
-        *(f"--env=DIMSEHUB_{k}={v}" for k, v in variables.items()),
-        CONTAINER,
-    ]
-    check = [each.replace("8080", str(http_port)) for each in image["Healthcheck"]["Test"][1:]]
-    command = [*inside, *image["Entrypoint"], *image["Cmd"]]
+def test_the_default_command_stores_an_exam_and_keeps_it_in_a_volume(podman):
+    options = ["--volume=data:/data", "--publish=127.0.0.1:104:11112"]
+    options += ["--env=DIMSEHUB_PEERS__ARTIS__HOST=127.0.0.1"]
+    options += ["--env=DIMSEHUB_PEERS__ARTIS__PORT=11113"]
+    hub = SimpleNamespace(title="DIMSEHUB", host="127.0.0.1", port=104)
+    dimsehub = ["exec", "hub", "dimsehub"]
 
-    with Process(command, tmp_path / "log", lambda: is_ready(f"http://{hub.host}:{http_port}")):
-        run(*inside, *check)
-        dcmtk.run("echoscu", *dcmtk.to(hub))
-        run(*inside, "dimsehub", "orders", "add", "PatientID=1", "PatientName=A^B", "Modality=XA")
-        exam = run(*inside, "dimsehub", "emulate", "artis", "--to", "DIMSEHUB", "--small", "--json")
-        (study,) = (report := json.loads(exam))["studies"]
-        run(*inside, "dimsehub", "media", "export", "--study", study, "--out", "/tmp/disc.iso")
-        on_disc = run(*inside, "xorriso", "-indev", "/tmp/disc.iso", "-find")
+    with embedded_hub(podman, *options):
+        dcmtk.run("echoscu", "-aet", "ARTIS", *dcmtk.to(hub))
+        assert dcmtk.run("echoscu", *dcmtk.to(hub), check=False).returncode != 0
+        podman(*dimsehub, "orders", "add", "PatientID=1", "PatientName=A^B", "Modality=XA")
+        exam = podman(*dimsehub, "emulate", "artis", "--to", "DIMSEHUB", "--small", "--json")
+    (study,) = (report := json.loads(exam))["studies"]
+    with embedded_hub(podman, *options):
+        podman(*dimsehub, "media", "export", "--study", study, "--out", "/tmp/disc.iso")
+        on_disc = podman("exec", "hub", "xorriso", "-indev", "/tmp/disc.iso", "-find")
 
     assert report["passed"] and "DICOMDIR" in on_disc
-    with pytest.raises(AssertionError, match="ConnectionRefusedError"):
-        run(*inside, *check)
+
+
+def test_the_health_check_fails_without_a_hub(podman):
+    check = podman.inspect("dimsehub")["Config"]["Healthcheck"]["Test"][1:]
+
+    result = podman.attempt(*RUN, "--rm", f"--entrypoint={json.dumps(check)}", "dimsehub")
+
+    assert result.returncode == 1 and "ConnectionRefusedError" in result.stderr
+
+
+def test_a_share_that_belongs_to_root_is_reported_with_the_remedy(podman, tmp_path):
+    """Kubernetes leaves a ReadWriteMany volume like this, because it does not apply `fsGroup`."""
+    (share := tmp_path / "share").mkdir(0o755)
+    options = [f"--volume={share}:/blobs", "--env=DIMSEHUB_BLOBS__FOLDER=/blobs"]
+
+    refused = podman.attempt(*RUN, "--rm", "--timeout=300", "--volume=/data", *options, "dimsehub")
+
+    assert "Let user 10001 write to the blob folder" in refused.stderr, refused
+    podman.run("chown", "10001:10001", share)
+    with embedded_hub(podman, "--volume=/data", *options):
+        assert (share / "incoming").is_dir()

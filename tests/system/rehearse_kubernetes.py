@@ -1,81 +1,139 @@
-"""These tests run each Kubernetes overlay's pods as processes. `make rehearse` runs them."""
+"""These tests apply the overlays to a Kubernetes API server, and run the trial's pods on Podman.
 
-import re
-from contextlib import ExitStack
+`make rehearse` runs them.
+"""
 
+import copy
+import json
+import shutil
+from contextlib import suppress
+
+import httpx
 import pytest
 
 from dimsehub_cli.commands.serve import ServiceName
-from tests.support import servers
-from tests.support.deployments import (
-    documented_secret,
-    endpoints,
-    kubernetes_containers,
-    kustomize_build,
-    make_secrets,
-    of_kind,
-    pods,
-    port_number,
-)
-from tests.support.hubs import TOKEN
-from tests.support.rehearsal import Rehearsal
+from tests.support.containers import images
+from tests.support.containers.deployment import confined
+from tests.support.containers.kubernetes import ControlPlane, PlayedPods
+from tests.support.deployments import K8S, make_secrets, port_number
+from tests.support.processes import wait_until
 from tests.support.rehearsed_exam import run_exam
-from tests.support.servers import PASSWORD, http
+from tests.support.servers import http
 
 pytestmark = pytest.mark.cluster
+podman = images.podman
 
+HUB = [f"dimsehub-{name}" for name in ServiceName]
+SERVERS = {"kafka": 1000, "redis": 999, "postgres": 999}  # with their users
 EMULATOR = '\n[peers.ARTIS]\nhost = "dimsehub-console"\nport = 11113\n'
+PATIENCE = 600
 
 
-def rehearse(folder, objects, secrets, outside=None):
-    containers = [*kubernetes_containers(objects, secrets, folder / "volumes")]
-    for file in folder.glob("volumes/*-settings/dimsehub.toml"):
-        file.write_text(file.read_text() + EMULATOR)
-    with Rehearsal(folder, containers, endpoints(objects), outside) as stage:
-        # Kubernetes starts them in no order, so here the servers come last.
-        for each in sorted(containers, key=lambda each: each.image != "dimsehub"):
-            stage.launch(each.name)
-        stage.wait_for_end("dimsehub-migrate")
-        for name in (f"dimsehub-{each}" for each in ServiceName):
-            stage.wait_for_health(name)
-            (spec,) = (pod := pods(objects)[name])["spec"]["containers"]
-            for probe in (
-                spec[f"{k}Probe"]["httpGet"] for k in ("startup", "liveness", "readiness")
-            ):
-                host, port = stage.address(name, port_number(pod, probe["port"]))
-                assert http.get(f"http://{host}:{port}{probe['path']}").status_code == 200
-        hl7 = stage.address(*endpoints(objects)["dimsehub-hl7:2575"])
-
-        run_exam(stage, "dimsehub-console", "dimsehub-dicom:11112", hl7)
+@pytest.fixture
+def kubectl(podman, tmp_path):
+    with ControlPlane(podman, tmp_path) as control_plane:
+        yield control_plane.start()
 
 
-def test_an_exam_goes_through_the_trial_overlay(tmp_path):
-    rehearse(tmp_path, kustomize_build("overlays/trial"), make_secrets(tmp_path / "secrets"))
+def apply(kubectl, folder):
+    return kubectl("apply", "--validate=strict", "--kustomize", folder)
 
 
-def test_an_exam_goes_through_the_production_overlay(tmp_path, kafka):
-    own, objects = kafka.authority.issue("server"), kustomize_build("overlays/production")
-    with ExitStack() as stack:
-        kinds = (servers.Redis, servers.Postgres, servers.S3)
-        redis, postgres, s3 = (stack.enter_context(kind(tmp_path, own)) for kind in kinds)
-        bucket = s3.new_bucket("dimsehub")
-        secret = {
-            "DIMSEHUB_HTTP__TOKEN": TOKEN,
-            "DIMSEHUB_DEIDENTIFICATION__SECRET": PASSWORD,
-            "DIMSEHUB_POSTGRES__URL": postgres.new_database().replace("hub@", f"hub:{PASSWORD}@"),
-            "DIMSEHUB_REDIS__URL": redis.url,
-            "DIMSEHUB_KAFKA__PASSWORD": PASSWORD,
-            "DIMSEHUB_BLOBS__S3__ACCESS_KEY_ID": bucket["access_key_id"],
-            "DIMSEHUB_BLOBS__S3__SECRET_ACCESS_KEY": bucket["secret_access_key"],
-        }
-        assert [*secret] == documented_secret()
-        secret["SSL_CERT_FILE"] = "/authorities.pem"  # This replaces the system's authorities.
-        outside = {"kafka.example.org:9093": kafka.secure, "192.0.2.9": "127.0.0.1"}
-        outside |= {
-            "https://s3.example.org": bucket["endpoint"],
-            "/authorities.pem": bucket["trust"],
-        }
-        named = re.findall(r"[\w:/.]*example\.org[:\d]*", str(of_kind(objects, "ConfigMap")))
-        assert {*named} < outside.keys()
+def wait_for_pods(kubectl, count):
+    """Wait until the API server has admitted this number of pods, and check that it refused none."""
+    wait_until(lambda: len(kubectl.get("pods")) == count, PATIENCE)
+    messages = [each["message"] for each in kubectl.get("events")]
+    assert [each for each in messages if "PodSecurity" in each or "is invalid" in each] == []
 
-        rehearse(tmp_path, objects, {"dimsehub": secret}, outside)
+
+def test_the_production_overlay_is_admitted_and_can_be_upgraded(kubectl, tmp_path):
+    overlay = shutil.copytree(K8S, tmp_path / "k8s") / "overlays/production"
+
+    apply(kubectl, overlay)
+
+    # Kubernetes' own autoscalers raise their services to two replicas. KEDA itself does not run.
+    doubled = len(kubectl.get("horizontalpodautoscalers")) + 1
+    wait_for_pods(kubectl, len(HUB) + doubled + 1)
+    selector = "--selector=release=kube-prometheus-stack"
+    assert kubectl("get", "servicemonitors", "--all-namespaces", selector, "--output=name")
+    assert len(kubectl.get("scaledobjects")) == 5
+
+    # A second `apply` must neither restart a pod nor undo the work of an autoscaler.
+    before = {each["metadata"]["name"]: each["spec"] for each in kubectl.get("deployments")}
+    apply(kubectl, overlay)
+    assert {each["metadata"]["name"]: each["spec"] for each in kubectl.get("deployments")} == before
+
+    file = overlay / "kustomization.yaml"
+    file.write_text(file.read_text().replace('newTag: "', 'newTag: "next-'))
+    with pytest.raises(AssertionError, match="field is immutable"):
+        apply(kubectl, overlay)
+    kubectl("delete", "job", "dimsehub-migrate", "--namespace=dimsehub")
+    apply(kubectl, overlay)
+
+    # This shows that the namespace does enforce the level `restricted`.
+    pod = copy.deepcopy(kubectl.get("pods")[0])
+    pod["metadata"] = {"name": "unconfined", "namespace": "dimsehub"}
+    pod["spec"]["containers"][0]["securityContext"]["allowPrivilegeEscalation"] = True
+    with pytest.raises(AssertionError, match="violates PodSecurity"):
+        kubectl("create", "--filename=-", input=json.dumps(pod))
+
+
+def wait_for_probes(played, name):
+    """Request the pod's HTTP probes, as a kubelet would, until each succeeds."""
+    pod = played.pods[name]
+    for kind in "startup", "liveness", "readiness":
+        probe = pod["spec"]["containers"][0][f"{kind}Probe"]["httpGet"]
+        host, port = played.address(name, port_number(pod, probe["port"]))
+
+        def succeeds(url=f"http://{host}:{port}{probe['path']}"):
+            with suppress(httpx.TransportError):
+                return http.get(url).is_success
+
+        wait_until(succeeds, PATIENCE)
+
+
+def test_the_trial_is_admitted_and_its_pods_process_an_exam(kubectl, podman, tmp_path):
+    k8s = shutil.copytree(K8S, tmp_path / "k8s")
+    settings = k8s / "overlays/trial/dimsehub.toml"
+    # The order comes from the pods' network, because `kubectl port-forward` needs a kubelet.
+    settings.write_text(settings.read_text().replace("127.0.0.1", "10.0.0.0/8") + EMULATOR)
+    make_secrets(tmp_path / "secrets")
+
+    apply(kubectl, k8s / "overlays/trial")
+    for name, part in ("", "hub"), ("-postgres", "postgres"), ("-redis", "redis"):
+        source = f"--from-file={tmp_path / 'secrets' / part}"
+        kubectl("create", "secret", "generic", f"dimsehub{name}", source, "--namespace=dimsehub")
+    apply(kubectl, k8s / "load")
+    wait_for_pods(kubectl, len(HUB) + len(SERVERS) + 2)
+    played = PlayedPods(podman, kubectl, tmp_path)
+    kubectl.close()
+
+    try:
+        # Kubernetes starts pods in no order, so here the servers come last.
+        for name in "dimsehub-migrate", *HUB, *SERVERS:
+            played.play(name)
+        assert podman("wait", played.container("dimsehub-migrate")) == "0"
+        for name in HUB:
+            wait_for_probes(played, name)
+            assert played.confinement(name) == confined(10001), name
+        for name, user in SERVERS.items():
+            assert played.confinement(name) == confined(user) | {"has_writable_root": True}
+        hl7 = played.address("dimsehub-worklist", 2575)
+        run_exam(played, "dimsehub-console", "dimsehub-dicom:11112", hl7)
+        assert_new_pods_keep_the_data(played)
+    finally:
+        podman.save_logs(tmp_path)
+
+
+def assert_new_pods_keep_the_data(played):
+    def run(*arguments):
+        return played.execute("dimsehub-console", "dimsehub", *arguments)
+
+    studies = run("studies", "list", "--json").stdout
+    assert "A7" in studies
+
+    for name in *SERVERS, "dimsehub-storage":
+        played.play(name)
+
+    wait_until(lambda: run("studies", "list", "--json").stdout == studies, PATIENCE)
+    assert run("verify").returncode == 0

@@ -48,7 +48,9 @@ class Balancer(Process):
         targets["2575"] = hub.settings["hl7"]["port"]
         self.ports = {port: free_port() for port in targets}
         shipped = (ROOT / "deploy/compose/haproxy.cfg").read_text()
-        sections = re.findall(r"^(?:defaults|listen (?:dicom|dicom-tls|hl7))\n(?: .*\n)+", shipped, re.M)
+        sections = re.findall(
+            r"^(?:defaults|listen (?:dicom|dicom-tls|hl7))\n(?: .*\n)+", shipped, re.M
+        )
         text = re.sub(r" *default-server .*\n", "", "".join(sections))
         text = re.sub(r"0\.0\.0\.0:(\d+)", lambda m: f"127.0.0.1:{self.ports[m[1]]}", text)
         server = f"server hub 127.0.0.1:{{}} source {PROXY}"

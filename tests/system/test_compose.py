@@ -25,7 +25,7 @@ ORDER = ["secrets", "postgres", "redis", "balancer", "migrate", *ServiceName, "g
 
 @pytest.fixture(scope="module")
 def stage(tmp_path_factory, kafka):
-    """Run the containers on the tests' Kafka. The trial overlay's test covers Kafka's variables."""
+    """Run the containers on the tests' Kafka. `make rehearse` covers Kafka's variables."""
     folder = tmp_path_factory.mktemp("compose")
     project = compose(HUB_NETWORK="127.0.0.0/24", HL7_SENDERS="127.0.1.0/24 127.0.2.9")
     assert project["services"].keys() - {*ORDER} == {"kafka", "prometheus", "grafana"}

@@ -15,14 +15,14 @@ from dimsehub.settings.tls import TlsSettings
 from dimsehub_emulator.plan import Scenario
 from dimsehub_emulator.profiles.loader import load_profile
 from dimsehub_emulator.tls import with_tls
-from tests.support import dcmtk, peers, workflow
+from tests.support import dcmtk, peers, print_peers, workflow
 from tests.support.certificates import Certificate, openssl
 from tests.support.emulated_exams import EmulatedExam, run_together
 from tests.support.hubs import DIMSEHUB, TOKEN, dimsehub, environment, toml
 from tests.support.instances import instance
 from tests.support.processes import Process, free_port, is_listening, wait_until
 
-TLS_PORT, HL7_PORT = free_port(), free_port()
+TLS_PORT, HL7_PORT, IPP_PORT = free_port(), free_port(), free_port()
 DEVICES = {name: free_port() for name in ("artis", "luminos", "petsyngo")}
 
 
@@ -60,7 +60,10 @@ def hub_settings(pki):
         "dicom": {"tls_port": TLS_PORT},
         "hl7": {"port": HL7_PORT, "tls": True},
         "peers": known,
-        "printers": {"DIMSEHUB": {"dpi": 50}},
+        "printers": {
+            "DIMSEHUB": {"dpi": 50},
+            "OFFICE": {"dpi": 50, "ipp": f"ipps://127.0.0.1:{IPP_PORT}/printers/paper"},
+        },
     }
 
 
@@ -231,6 +234,17 @@ def test_the_hl7_port_requires_a_client_certificate(embedded, pki):
     assert b"MSA|AR|77" in answer(pki.device.context(pki.ca))
     assert not answer(pki.stranger.context(pki.ca))
     assert not answer(ssl.create_default_context(cafile=pki.ca.pem))
+
+
+def test_an_ipps_printer_is_checked_against_the_trusted_certificates(embedded, pki):
+    with print_peers.Cups(IPP_PORT, pki.stranger.issue("impostor")) as cups:
+        with print_peers.device(embedded, called="OFFICE") as own:
+            own.print_one()
+        wait_until(lambda: "add it to `tls.trust`" in str(own.prints()))
+        assert cups.documents() == []
+
+    with print_peers.Cups(IPP_PORT, pki.server) as cups:
+        assert own.pdf().read_bytes() == cups.documents()[0].read_bytes()
 
 
 def test_the_devices_that_have_tls_pass_with_it(embedded, pki, tmp_path):

@@ -1,3 +1,5 @@
+# Kubernetes does not apply `fsGroup` to most ReadWriteMany volumes. The storage must therefore let
+# user 10001 write to the top folder. See docs/guides/cluster.md.
 apiVersion: v1
 kind: PersistentVolumeClaim
 metadata:

@@ -4,7 +4,10 @@ import shutil
 import ssl
 from pathlib import Path
 
+import pytest
+
 from tests.support import programs
+from tests.support.containers.podman import Podman
 from tests.support.deployments import ROOT, compose
 from tests.support.programs import need, on_path
 
@@ -51,3 +54,12 @@ def _import_debian(podman, release):
     podman.run("tar", "-cf", archive, "-C", root, "--exclude=*.deb", "--exclude=./dev/*", ".")
     podman("import", archive, f"localhost/debian:{release}")
     podman.run("rm", "--recursive", "--one-file-system", root, archive)
+
+
+@pytest.fixture(scope="module")
+def podman(tmp_path_factory):
+    """Yield a machine with Podman and the images. The test's own sockets are on that machine."""
+    with Podman(tmp_path_factory.mktemp("podman")) as podman:
+        build_images(podman)
+        with podman.network():
+            yield podman

@@ -51,7 +51,10 @@ class Machine(ExitStack):
         # The number of the other machine's process is known only outside of this one.
         network = f"--net=/proc/{self.pid}/ns/net"
         run("nsenter", network, "ip", "link", "set", "far-end", "netns", other.pid)
-        for machine, name, address in (self, "cable", own_address), (other, "far-end", other_address):
+        for machine, name, address in (
+            (self, "cable", own_address),
+            (other, "far-end", other_address),
+        ):
             machine.run("ip", "address", "add", f"{address}/24", "dev", name)
             machine.run("ip", "link", "set", name, "up")
 

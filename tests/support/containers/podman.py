@@ -13,7 +13,7 @@ from tests.support.containers.namespaces import Machine
 from tests.support.programs import CACHE, need, on_path
 
 STORAGE = CACHE / "podman"  # The images stay here, so that later runs build only what has changed.
-_DNS_SERVER = Path("/usr/lib/podman/aardvark-dns")
+DNS_SERVER = Path("/usr/lib/podman/aardvark-dns")
 _CGROUPS = Path("/sys/fs/cgroup")
 _POLICY = {"default": [{"type": "insecureAcceptAnything"}]}
 _POLICY["transports"] = {"docker": {"": [{"type": "reject"}]}}
@@ -45,14 +45,14 @@ class Podman(Machine):
 
     def __init__(self, folder):
         program = need(conda_program("podman", "podman=5.8.2"), "Podman (which micromamba fetches)")
-        need(_DNS_SERVER.exists() and on_path("iptables"), "Debian's aardvark-dns or iptables")
+        need(DNS_SERVER.exists() and on_path("iptables"), "Debian's aardvark-dns or iptables")
         STORAGE.mkdir(parents=True, exist_ok=True)
         super().__init__()
         self.folder, self.programs = folder, program.parent
         self._lock = (STORAGE / "lock").open("w")
         fcntl.flock(self._lock, fcntl.LOCK_EX)
         self._hide_host_folders()
-        places = {"prefix": program.parents[1], "dns": _DNS_SERVER, "folder": folder}
+        places = {"prefix": program.parents[1], "dns": DNS_SERVER, "folder": folder}
         settings = _SETTINGS.format(init=Path(on_path("catatonit")), **places)
         (folder / "containers.conf").write_text(settings)
         (policy := folder / ".config/containers/policy.json").parent.mkdir(parents=True)

@@ -10,3 +10,5 @@ patches:
       - op: add
         path: /spec/triggers/0/metadata/serverAddress
         value: http://prometheus-operated.monitoring:9090
+      # If Prometheus does not scrape the hub, KEDA must report that, and not assume an empty queue.
+      - {op: add, path: /spec/triggers/0/metadata/ignoreNullValues, value: "false"}

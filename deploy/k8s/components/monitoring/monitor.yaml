@@ -2,6 +2,8 @@ apiVersion: monitoring.coreos.com/v1
 kind: ServiceMonitor
 metadata:
   name: dimsehub
+  # By default, kube-prometheus-stack selects only the monitors that name its Helm release.
+  labels: {release: kube-prometheus-stack}
 spec:
   selector: {matchLabels: {dimsehub/tier: hub}}
   endpoints:

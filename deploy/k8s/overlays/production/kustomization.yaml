@@ -23,6 +23,10 @@ patches:
       apiVersion: v1
       kind: PersistentVolumeClaim
       metadata: {name: dimsehub-blobs}
+  # Set this to the name of your Helm release of kube-prometheus-stack.
+  - target: {kind: ServiceMonitor}
+    patch: |
+      - {op: replace, path: /metadata/labels/release, value: kube-prometheus-stack}
   - target: {kind: Service, name: dimsehub-dicom|dimsehub-hl7}
     patch: |
       - {op: add, path: /spec/loadBalancerSourceRanges, value: [192.0.2.0/24]}

@@ -4,6 +4,7 @@ Every method does blocking I/O, so call it in a thread.
 """
 
 import errno
+import os
 import time
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
@@ -109,4 +110,7 @@ def disk_errors() -> Iterator[None]:
     except OSError as error:
         if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
             raise OutOfSpace("The disk for blobs is full") from error
-        raise Unavailable(f"The blob store failed: {describe(error)}") from error
+        remedy = ""
+        if isinstance(error, PermissionError):
+            remedy = f". Let user {os.getuid()} write to the blob folder and to all that it holds"
+        raise Unavailable(f"The blob store failed: {describe(error)}{remedy}") from error
