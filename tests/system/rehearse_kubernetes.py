@@ -40,7 +40,7 @@ def apply(kubectl, folder):
 
 
 def wait_for_pods(kubectl, count):
-    """Wait until the API server has admitted this number of pods, and check that it refused none."""
+    """Wait until the API server has admitted this many pods, and check that it refused none."""
     wait_until(lambda: len(kubectl.get("pods")) == count, PATIENCE)
     messages = [each["message"] for each in kubectl.get("events")]
     assert [each for each in messages if "PodSecurity" in each or "is invalid" in each] == []

@@ -11,12 +11,14 @@ from tests.support import workflow
 from tests.support.audit_trail import audit_entries
 from tests.support.certificates import Certificate
 from tests.support.deployments import ROOT
-from tests.support.instances import CT, EXPLICIT
-from tests.support.peers import association_request
+from tests.support.peers import CT, EXPLICIT, association_request
 from tests.support.processes import Process, free_port, is_listening, wait_until
 from tests.support.programs import need, on_path
 
-PROXY, DEVICE, RIS, STRANGER = "127.0.5.1", "127.0.5.2", "127.0.5.3", "127.0.5.4"
+PROXY, DEVICE, RIS = "127.0.5.1", "127.0.5.2", "127.0.5.3"
+# Each form of the header, with an address that the hub does not know. The last has optional fields.
+FORMS = {"send-proxy": "127.0.6.1", "send-proxy-v2": "127.0.6.2"}
+FORMS["send-proxy-v2 proxy-v2-options crc32c"] = "127.0.6.3"
 REQUEST = association_request([(CT, [EXPLICIT])], calling="CT1")
 ACCEPTED, REJECTED, ABORTED = (
     bytes([each().pdu_type]) for each in (pdu.A_ASSOCIATE_AC, pdu.A_ASSOCIATE_RJ, pdu.A_ABORT_RQ)
@@ -82,21 +84,20 @@ def refusals(hub, host):
     return [e["detail"] for e in audit_entries(hub, kinds=["node-refused"]) if e["host"] == host]
 
 
-@pytest.mark.parametrize("version", ["send-proxy-v2", "send-proxy", "send-proxy-v2-ssl-cn"])
-def test_the_hub_checks_and_audits_the_real_caller(embedded, certificate, tmp_path, version):
-    before = len(refusals(embedded, STRANGER))
-
-    with Balancer(tmp_path, embedded, {"send-proxy-v2": version}) as balancer:
+@pytest.mark.parametrize(("form", "stranger"), FORMS.items())
+def test_the_hub_checks_and_audits_the_real_caller(embedded, certificate, tmp_path, form, stranger):
+    with Balancer(tmp_path, embedded, {"send-proxy-v2": form}) as balancer:
         plain, secure, hl7 = balancer.ports.values()
 
         assert answer(REQUEST, plain, DEVICE)[:1] == ACCEPTED
         assert answer(REQUEST, secure, DEVICE, certificate)[:1] == ACCEPTED
         assert b"MSA|AR|77" in answer(MESSAGE, hl7, RIS, certificate)
-        assert answer(REQUEST, plain, STRANGER)[:1] == REJECTED
-        assert answer(REQUEST, secure, STRANGER, certificate)[:1] == REJECTED
-        assert answer(MESSAGE, hl7, STRANGER, certificate) == b""
+        assert answer(REQUEST, plain, stranger)[:1] == REJECTED
+        assert answer(REQUEST, secure, stranger, certificate)[:1] == REJECTED
+        assert answer(MESSAGE, hl7, stranger, certificate) == b""
 
-    wait_until(lambda: len(refusals(embedded, STRANGER)) >= before + 3)
+    for setting in "peers.CT1.addresses", "hl7.allow_from":
+        wait_until(lambda: setting in str(refusals(embedded, stranger)))  # noqa: B023
 
 
 def test_a_caller_that_is_no_proxy_connects_directly_and_cannot_name_an_address(

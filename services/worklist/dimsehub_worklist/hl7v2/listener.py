@@ -132,7 +132,7 @@ class Hl7Listener:
     async def _open_streams(
         self, accepted: socket.socket
     ) -> tuple[asyncio.StreamReader, asyncio.StreamWriter]:
-        """Hand the connection over to a pair of streams, after the TLS handshake if there is one."""
+        """Return the streams of a connection, after the TLS handshake if there is one."""
         loop = asyncio.get_running_loop()
         reader = asyncio.StreamReader(limit=MAX_MESSAGE_BYTES)
         protocol = asyncio.StreamReaderProtocol(reader)
