@@ -15,19 +15,22 @@ OFFLINE_OPTIONS = [
     "--disable-component-update",
     "--disable-sync",
 ]
+SOFTWARE_WEBGL_OPTIONS = ["--use-angle=swiftshader", "--enable-unsafe-swiftshader"]
 
 expect.set_options(timeout=TIMEOUT_MS)
 
 
 @contextmanager
-def chromium():
-    """Start the Chromium that is installed on this machine, and yield the browser."""
+def chromium(webgl=False):
+    """Start the Chromium that is installed on this machine, and yield the browser.
+
+    With `webgl`, it renders WebGL in software, which makes all pages slower.
+    """
     marks.require("browser")
     program = need(on_path("chromium"), "Chromium")
     with sync_playwright() as playwright:
-        yield playwright.chromium.launch(
-            executable_path=program, args=[*OFFLINE_OPTIONS, "--disable-gpu"]
-        )
+        graphics = SOFTWARE_WEBGL_OPTIONS if webgl else ["--disable-gpu"]
+        yield playwright.chromium.launch(executable_path=program, args=OFFLINE_OPTIONS + graphics)
 
 
 class ConsoleTab:

@@ -25,7 +25,7 @@ PASSWORD = "a password for the tests"
 
 
 class Keycloak(Process):
-    patience = 900
+    timeout = 900
 
     def __init__(self, folder, hub_url):
         programs.need(programs.java(), "Java")

@@ -1,12 +1,10 @@
 """OHIF as the hub serves it: the installation, the pages, the links of an EHR, and real pixels."""
 
-import io
 import re
 from urllib.parse import parse_qs, urlsplit
 
 import numpy as np
 import pytest
-from PIL import Image
 from playwright.sync_api import expect
 
 from dimsehub_console.ohif.package import BUILD
@@ -17,6 +15,7 @@ from tests.support.http_api import auth_header, call_single, new_token
 from tests.support.hubs import TOKEN
 from tests.support.instances import instance, new_uid
 from tests.support.npm_registry import Registry
+from tests.support.ohif_viewer import TIMEOUT, wait_for_pixels
 from tests.support.processes import wait_until
 from tests.support.programs import OHIF_TARBALL, need
 from tests.support.servers import http
@@ -56,7 +55,7 @@ def test_the_viewer_has_its_own_policy_and_needs_a_role_that_may_view(hub):
     allowed = {"'self'", "'none'", "'unsafe-eval'", "'unsafe-inline'", "data:", "blob:"}
     assert {source for source in sources if not re.fullmatch("[a-z-]+", source)} <= allowed
     assert "unsafe" not in get(hub, "/").headers["content-security-policy"]
-    assert "already installed" in hub.cli("ohif", "install", "--tarball", "none").stderr
+    assert "already installed" in hub.cli("ohif", "install", "--tarball", "none").stdout
 
 
 def test_files_are_compressed_on_request_and_come_only_from_the_viewers_folder(hub):
@@ -74,7 +73,7 @@ def test_files_are_compressed_on_request_and_come_only_from_the_viewers_folder(h
 
 def test_a_link_opens_one_study_lists_several_and_reports_none(hub):
     old = instance(StudyDate="20200101", StudyDescription="<b>Old</b>")
-    new = instance(PatientID=old.PatientID)
+    new = instance(PatientID=old.PatientID, IssuerOfPatientID="NORTH")
     same_number = instance(AccessionNumber=old.AccessionNumber, IssuerOfPatientID="SOUTH")
     longer_id = instance(PatientID=f"{old.PatientID}1", AccessionNumber="")
     peers.store_ok(hub, old, new, same_number, longer_id)
@@ -93,10 +92,19 @@ def test_a_link_opens_one_study_lists_several_and_reports_none(hub):
     assert found(**patient) == (200, [new.StudyInstanceUID, old.StudyInstanceUID])
     assert found(PatientID=longer_id.PatientID, **number) == (404, [])
     page = get(hub, "/ohif/open", **number).text
-    assert "2 different patients" in page and "&lt;b&gt;Old" in page
+    assert "different patients" in page and "&lt;b&gt;Old" in page
+    assert "different patients" not in get(hub, "/ohif/open", **patient).text
     wait_until(
         lambda: audit_entries(hub, party=name, patient_id=same_number.PatientID, kinds=["listed"])
     )
+
+
+def test_a_link_warns_if_two_people_have_the_patient_id(hub):
+    ann = instance(PatientName="Ames^Ann", PatientBirthDate="19500101")
+    bob = instance(PatientName="Best^Bob", PatientBirthDate="19800202", PatientID=ann.PatientID)
+    peers.store_ok(hub, ann, bob)
+
+    assert "different patients" in get(hub, "/ohif/open", PatientID=ann.PatientID).text
 
 
 @pytest.mark.parametrize(
@@ -122,21 +130,22 @@ def half_white(is_left_white, **values):
     return instance(side=64, PixelData=data, WindowCenter=500, WindowWidth=1000, **values)
 
 
-def shows_left_half_white(page):
-    picture = Image.open(io.BytesIO(page.locator(".cornerstone-canvas").screenshot())).convert("L")
-    left, right = (picture.getpixel((picture.width * x, picture.height / 2)) for x in (0.4, 0.6))
+def is_left_half_white(values):
+    left, right = values[len(values) // 2, [0, -1], 0]
     return left > 245 and right < 10
 
 
+@pytest.mark.timeout(3 * TIMEOUT)
 @pytest.mark.browser
 def test_an_exam_opens_in_ohif_with_its_own_pixels_and_no_other_patient(hub):
     shared = {"StudyInstanceUID": new_uid(), "IssuerOfPatientID": "NORTH"}
     other = half_white(False, PatientName="Other^Otto", SeriesDescription="Foreign", **shared)
     own = half_white(True, PatientName="Own^Olga", SeriesNumber=2, **shared)
     same_id = {"PatientID": own.PatientID, "PatientName": own.PatientName}
-    prior = instance(StudyDescription="Earlier", IssuerOfPatientID="NORTH", **same_id)
+    prior = instance(StudyDescription="Earlier", **same_id)  # Devices often drop the issuer.
     of_other_issuer = instance(StudyDescription="Foreign", IssuerOfPatientID="SOUTH", **same_id)
-    peers.store_ok(hub, other, own, prior, of_other_issuer)
+    of_other_name = instance(StudyDescription="Foreign", PatientID=own.PatientID)
+    peers.store_ok(hub, other, own, prior, of_other_issuer, of_other_name)
     name, token = new_token(hub, "clinician")
 
     with chromium(webgl=True) as browser, ConsoleTab(browser, hub.console.url) as visitor:
@@ -144,11 +153,13 @@ def test_an_exam_opens_in_ohif_with_its_own_pixels_and_no_other_patient(hub):
         visitor.sign_in(token)
         expect(page.get_by_role("navigation")).to_be_visible()
         page.goto(f"{visitor.url}/#/exam?study={own.StudyInstanceUID}&patient_id={own.PatientID}")
+        page.set_default_timeout(TIMEOUT * 1000)
         visitor.follow("Open in OHIF")
+        page.wait_for_url("**/ohif/viewer?*")
 
+        wait_for_pixels(page, is_left_half_white)
         visitor.expect_text("Own, Olga")
         visitor.expect_text("Earlier")
-        wait_until(lambda: shows_left_half_white(page))
         expect(page.get_by_text(re.compile("Foreign|Otto"))).to_have_count(0)
     wait_until(lambda: audit_entries(hub, party=name, patient_id=own.PatientID, kinds=["viewed"]))
     assert not audit_entries(hub, party=name, patient_id=other.PatientID, kinds=["viewed"])

@@ -70,6 +70,12 @@ async def test_a_route_that_declares_nothing_is_refused_even_to_the_hub_token(cl
     assert (await client.get(path, headers=AS_HUB)).status_code == 403
 
 
+@pytest.mark.parametrize("path", ["/forgotten%0A", "/forgotten/", "//forgotten", "/%66orgotten"])
+async def test_another_spelling_of_a_path_does_not_avoid_the_check(client, path):
+    response = await client.get(f"http://hub{path}", headers=AS_HUB, follow_redirects=True)
+    assert response.status_code in (403, 404)
+
+
 async def test_each_method_of_a_path_has_its_own_permission(client):
     from_page = AS_CLINICIAN | {"Dimsehub-Page": "1"}
     assert (await client.options("/images/1")).status_code == 200

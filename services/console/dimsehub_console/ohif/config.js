@@ -45,40 +45,64 @@
     ],
   };
 
+  // OHIF identifies a study by its UID alone, but two patients can share a UID. It finds earlier
+  // studies by the Patient ID alone, but two people can have the same ID. It has no settings for
+  // either, so the rest of this script changes its requests and their responses.
   const PATIENT_ID = "00100020";
-  const ISSUER = "00100021";
-  let issuer; // the Issuer of Patient ID of the study that OHIF has last looked up
+  const { open } = XMLHttpRequest.prototype;
+  const readResponse = Object.getOwnPropertyDescriptor(XMLHttpRequest.prototype, "response").get;
+  let openStudy; // the search result for the study that OHIF has last looked up by its UID
 
-  /**
-   * Return the search key that keeps other patients out of a response, or undefined.
-   * OHIF identifies a study by its UID alone, but two patients can share a UID. It finds earlier
-   * studies by the Patient ID alone, but two issuers can use the same ID.
-   */
-  const patientKey = (url) => {
+  const patientOf = (study) => {
+    const [name, id, issuer, birthDate] = ["00100010", PATIENT_ID, "00100021", "00100030"].map(
+      (tag) => study?.[tag]?.Value?.[0] ?? "",
+    );
+    const familyAndGivenName = (name.Alphabetic ?? name.Ideographic ?? "").split("^", 2).join(" ");
+    return { name: familyAndGivenName.trim().toUpperCase(), id, issuer, birthDate };
+  };
+
+  /** Return whether a search result is of the open study's patient. In doubt, it is not. */
+  const isOfOpenPatient = (study) => {
+    const [one, other] = [patientOf(openStudy), patientOf(study)];
+    const agrees = (key) => Boolean(one[key]) && one[key] === other[key];
+    const issuersDiffer = one.issuer && other.issuer && !agrees("issuer");
+    const isOpenStudy = study["0020000D"].Value[0] === openStudy?.["0020000D"].Value[0];
+    return agrees("id") && !issuersDiffer && (agrees("name") || agrees("birthDate") || isOpenStudy);
+  };
+
+  /** Make a request's list of studies pass through a function before OHIF reads it. */
+  const changeStudies = (request, change) => {
+    const get = () => {
+      const response = readResponse.call(request);
+      return Array.isArray(response) ? change(response) : response;
+    };
+    Object.defineProperty(request, "response", { get, configurable: true });
+  };
+
+  const rememberOpenStudy = (studies) => {
+    [openStudy] = studies;
+    return studies;
+  };
+
+  /** Keep other patients out of the response to a GET of the viewer. This may change the URL. */
+  const limitToPatient = (request, url) => {
     const page = new URLSearchParams(location.search);
-    const path = url.href.slice(dicomWeb.length).split("?")[0];
-    if (!page.has("StudyInstanceUIDs") || path.includes("/instances/")) return undefined;
-    if (url.searchParams.has(PATIENT_ID)) {
-      return issuer && `IssuerOfPatientID=${encodeURIComponent(issuer)}`;
+    const query = url.searchParams;
+    if (!page.has("StudyInstanceUIDs") || url.pathname.includes("/instances/")) return;
+    if (query.has(PATIENT_ID)) {
+      changeStudies(request, (studies) => studies.filter(isOfOpenPatient));
+      return;
     }
-    return page.has("PatientID") && `PatientID=${encodeURIComponent(page.get("PatientID"))}`;
+    if (query.has("StudyInstanceUID")) changeStudies(request, rememberOpenStudy);
+    if (page.has("PatientID")) {
+      url.search += `${url.search && "&"}PatientID=${encodeURIComponent(page.get("PatientID"))}`;
+    }
   };
 
-  const rememberIssuer = ({ target: request }) => {
-    if (request.readyState !== XMLHttpRequest.DONE) return;
-    issuer = request.response?.[0]?.[ISSUER]?.Value?.[0];
-  };
-
-  // OHIF has no settings for these changes to its requests.
-  const open = XMLHttpRequest.prototype.open;
   XMLHttpRequest.prototype.open = function (method, address, ...rest) {
     const url = new URL(address, location.href);
     if (!url.href.startsWith(`${dicomWeb}/`)) return open.call(this, method, address, ...rest);
-    const key = method.toUpperCase() === "GET" && patientKey(url);
-    if (key) url.search += `${url.search ? "&" : ""}${key}`;
-    if (url.searchParams.has("StudyInstanceUID")) {
-      this.addEventListener("readystatechange", rememberIssuer);
-    }
+    if (method.toUpperCase() === "GET") limitToPatient(this, url);
     open.call(this, method, url.href, ...rest);
     this.setRequestHeader("Dimsehub-Page", "1"); // Without it, the session cannot store anything.
   };

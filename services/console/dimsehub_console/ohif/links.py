@@ -2,14 +2,17 @@
 
 import re
 from dataclasses import dataclass
+from itertools import combinations
 from urllib.parse import quote, urlencode
 
 from starlette.datastructures import QueryParams
 from starlette.requests import Request
 from starlette.responses import RedirectResponse, Response
 
+from dimsehub.archive.identity import PatientMatch, compare_patients
 from dimsehub.contracts.call import Calls
 from dimsehub.contracts.calls.storage import FIND, FindRequest
+from dimsehub.contracts.patient_identity import PatientIdentity
 from dimsehub.dicom.attributes import Attributes, text
 from dimsehub.dicom.query.models import Level
 from dimsehub.errors import DimsehubError, UsageError
@@ -66,10 +69,9 @@ class StudyLinks:
             return notice_page(request, 404, "No study was found", advice)
         if len(studies) == 1:
             return RedirectResponse(studies[0].viewer_url, 303)
-        identities = {(study["PatientID"], study["IssuerOfPatientID"]) for study in studies}
         advice = f"{len(studies)} studies match this link."
-        if len(identities) > 1:
-            advice += f" They belong to {len(identities)} different patients, so check the patient."
+        if not _are_of_one_patient(studies):
+            advice += " They may belong to different patients, so check the patient."
         return notice_page(request, 200, "Choose a study", advice, studies=studies)
 
     async def _find(self, keys: dict[str, str]) -> tuple[list[LinkedStudy], bool]:
@@ -93,6 +95,12 @@ class StudyLinks:
         ]
         studies.sort(key=lambda study: (study["StudyDate"], study["StudyTime"]), reverse=True)
         return studies, any(page.index_is_behind for page in pages)
+
+
+def _are_of_one_patient(studies: list[LinkedStudy]) -> bool:
+    identities = {PatientIdentity.of(study.attributes) for study in studies}
+    pairs = combinations(identities, 2)
+    return all(compare_patients(*pair) is PatientMatch.SAME for pair in pairs)
 
 
 def _parse_keys(parameters: QueryParams) -> dict[str, str]:
