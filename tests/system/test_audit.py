@@ -27,6 +27,7 @@ ROLES = ("read", "operate", "admin")
 NEEDS = {
     "admin": """storage/reindex storage/delete-study events/replay commitment/answered console/audit
         console/add-token console/tokens console/revoke-token console/identify
+        console/identify-session
         worklist/replay-hl7-message storage/resolve-conflict
         storage/correct-patient storage/merge-patients storage/move-study storage/move-series
         storage/split-series storage/reject storage/undo-correction console/save-peer
@@ -38,7 +39,8 @@ NEEDS = {
         print/assign print/save print/upload print/print media/export media/retry media/cancel
         media/discard media/download media/import audit/record retry-job cancel-job pause-queue
         console/dismiss console/echo console/remote-find worklist/edit print/pdf
-        retry-failed-jobs cancel-failed-jobs storage/send-corrected""",
+        retry-failed-jobs cancel-failed-jobs storage/send-corrected
+        media/research-export media/research-exports media/research-download""",
 }
 
 

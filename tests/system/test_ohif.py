@@ -161,5 +161,13 @@ def test_an_exam_opens_in_ohif_with_its_own_pixels_and_no_other_patient(hub):
         visitor.expect_text("Own, Olga")
         visitor.expect_text("Earlier")
         expect(page.get_by_text(re.compile("Foreign|Otto"))).to_have_count(0)
+        assert not visitor.faults
+
+        call_single(hub, "console/revoke-token", name=name)
+        wait_until(lambda: page.request.get(f"{visitor.url}/ohif/config.js").status == 401)
+        page.get_by_text("Earlier").click()
+        visitor.expect_text("Sign in to dimsehub")
+        assert own.StudyInstanceUID in page.url
+        visitor.faults.clear()  # OHIF has reported the refused request.
     wait_until(lambda: audit_entries(hub, party=name, patient_id=own.PatientID, kinds=["viewed"]))
     assert not audit_entries(hub, party=name, patient_id=other.PatientID, kinds=["viewed"])

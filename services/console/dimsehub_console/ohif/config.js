@@ -49,6 +49,7 @@
   // studies by the Patient ID alone, but two people can have the same ID. It has no settings for
   // either, so the rest of this script changes its requests and their responses.
   const PATIENT_ID = "00100020";
+  const PAGE_HEADER = "Dimsehub-Page"; // Without it, the session cannot store anything.
   const { open } = XMLHttpRequest.prototype;
   const readResponse = Object.getOwnPropertyDescriptor(XMLHttpRequest.prototype, "response").get;
   let openStudy; // the search result for the study that OHIF has last looked up by its UID
@@ -99,11 +100,21 @@
     }
   };
 
+  /** Go to the sign-in page, which comes back here, if the console also refuses the session. */
+  const signInIfRefused = async ({ target: request }) => {
+    if (request.status !== 401) return;
+    const response = await fetch(script.src, { method: "HEAD", headers: { [PAGE_HEADER]: "1" } });
+    if (response.status === 401) location.reload();
+  };
+
   XMLHttpRequest.prototype.open = function (method, address, ...rest) {
     const url = new URL(address, location.href);
     if (!url.href.startsWith(`${dicomWeb}/`)) return open.call(this, method, address, ...rest);
-    if (method.toUpperCase() === "GET") limitToPatient(this, url);
+    if (method.toUpperCase() === "GET") {
+      limitToPatient(this, url);
+      this.addEventListener("load", signInIfRefused); // After a failed save, the work must stay.
+    }
     open.call(this, method, url.href, ...rest);
-    this.setRequestHeader("Dimsehub-Page", "1"); // Without it, the session cannot store anything.
+    this.setRequestHeader(PAGE_HEADER, "1");
   };
 }
