@@ -1,9 +1,14 @@
-"""CSV files in which a spreadsheet program treats all text as text, and never as a formula."""
+"""Read CSV files that people save, and write ones in which no text can become a formula."""
 
 import csv
 import io
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Iterator
 
+from dimsehub.util.saved_text import UnreadableFile
+
+DELIMITERS = ",;\t|"
+_TEXT_FORMULA = re.compile(r'="(.*)"')  # makes a spreadsheet keep leading zeros
 _FORMULA_STARTS = tuple("=+-@＝＋－＠")
 
 
@@ -25,3 +30,28 @@ def _escape_cell(cell: object) -> object:
 
 def _looks_like_formula(text: str) -> bool:
     return text.lstrip(' "').startswith(_FORMULA_STARTS)
+
+
+def numbered_rows(name: str, text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
+    """Yield each row's number and cleaned cells. `name` is for the error message."""
+    number = 0
+    try:
+        for number, cells in enumerate(csv_reader(text, delimiter, strict=True), 1):
+            yield number, [*map(clean_cell, cells)]
+    except csv.Error:
+        raise UnreadableFile(
+            f"{name}, row {number + 1}: A double quote is not closed at the end of its cell. "
+            'Inside a quoted cell, write a double quote as "".'
+        ) from None
+
+
+def csv_reader(text: str, delimiter: str, *, strict: bool) -> Iterator[list[str]]:
+    lines = io.StringIO(text.rstrip("\x1a\0"), newline="")
+    return csv.reader(lines, delimiter=delimiter, strict=strict, skipinitialspace=True)
+
+
+def clean_cell(cell: str) -> str:
+    """Remove the spaces around a cell, and the formula that marks it as text."""
+    cell = cell.strip()
+    formula = _TEXT_FORMULA.fullmatch(cell) if cell.startswith("=") else None
+    return formula[1] if formula else cell

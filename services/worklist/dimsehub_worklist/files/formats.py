@@ -11,16 +11,15 @@ from dimsehub.dicom.part10 import NotADicomFile, syntax_of_file
 from dimsehub.dicom.reader import parse_data_set
 from dimsehub.dicom.worklist import SCHEDULED_STEP_SEQUENCE, flatten_scheduled_steps
 from dimsehub.settings import Hl7Settings
+from dimsehub.util.saved_text import WORKBOOK_SIGNATURES, UnreadableFile, decode
 from dimsehub.util.text_files import encoding_from_bom
 from dimsehub_worklist.files.csv_orders import describe_cell, read_csv
-from dimsehub_worklist.files.encodings import decode
 from dimsehub_worklist.files.json_orders import read_json
 from dimsehub_worklist.hl7v2.batch_files import read_batch_file
 from dimsehub_worklist.orders.drafts import Batch, Draft, Intent, InvalidOrder
 from dimsehub_worklist.orders.order import FILE_SOURCE
 from dimsehub_worklist.orders.validation import normalize_drafts
 
-_WORKBOOK_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _HL7_HEADER = re.compile(r"(^|[\r\n\x0b])\s*MSH[^\w\s][^\w\s]{3}")
 
 
@@ -28,6 +27,15 @@ def read_files(
     request: ImportOrdersRequest, hl7: Hl7Settings | None = None, limits: Limits = DEFAULT_LIMITS
 ) -> tuple[list[Batch], list[str]]:
     """Return the batches of drafts in the files, and the notes for the import report."""
+    try:
+        return _read_files(request, hl7, limits)
+    except UnreadableFile as error:
+        raise InvalidOrder(str(error)) from None
+
+
+def _read_files(
+    request: ImportOrdersRequest, hl7: Hl7Settings | None, limits: Limits
+) -> tuple[list[Batch], list[str]]:
     notes: list[str] = []
     # A DICOM worklist is one file for each item, often thousands. They form one batch.
     worklist_items = Batch(Intent.IMPORT, FILE_SOURCE, [])
@@ -53,7 +61,7 @@ def _read_text_file(
     """Read a JSON or CSV file. `start` is its beginning, from which the format is detected."""
     name = file.name
     content = file.content
-    if content.startswith(_WORKBOOK_SIGNATURES):
+    if content.startswith(WORKBOOK_SIGNATURES):
         raise InvalidOrder(f"{name} is a workbook or an archive. Save the sheet as CSV.")
     if not start.strip():
         raise InvalidOrder(f"{name} is empty.")

@@ -4,9 +4,9 @@ import re
 
 from dimsehub.contracts.calls.worklist import OrderFile
 from dimsehub.settings import Hl7Settings
+from dimsehub.util.saved_text import decode
 from dimsehub.util.text_files import encoding_from_bom
 from dimsehub.util.wording import count
-from dimsehub_worklist.files.encodings import decode
 from dimsehub_worklist.hl7v2.lines import split_file
 from dimsehub_worklist.hl7v2.messages import Message
 from dimsehub_worklist.hl7v2.order_mapping import read_orders

@@ -1,14 +1,23 @@
-"""Decode an order file by its byte order mark, by `--encoding`, or by detecting its code page."""
+"""Decode a saved file by its byte order mark, by `--encoding`, or by detecting its code page."""
 
 import re
 from collections.abc import Callable
 
+from dimsehub.errors import UsageError
+from dimsehub.util.code_pages import is_not_western, possible_code_pages
 from dimsehub.util.text_files import encoding_from_bom, text_codec
-from dimsehub_worklist.files.code_pages import is_not_western, possible_code_pages
-from dimsehub_worklist.orders.drafts import InvalidOrder
+
+WORKBOOK_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 # Takes a text and an offset in it, and describes that position for an error message.
 DescribePosition = Callable[[str, int], str]
+
+
+class UnreadableFile(UsageError):
+    """A file that a person saved cannot be read.
+
+    The text may quote patient data. It goes to that person, and never to the hub's own log.
+    """
 
 
 def describe_line(text: str, offset: int) -> str:
@@ -25,7 +34,7 @@ def decode(
 ) -> str:
     """Return the file's text. Append a line to `notes` if its code page had to be detected."""
     if encoding and not text_codec(encoding):
-        raise InvalidOrder(f"--encoding {encoding} is unknown. Use a name such as windows-1250.")
+        raise UnreadableFile(f"--encoding {encoding} is unknown. Use a name such as windows-1250.")
     declared = encoding_from_bom(content) or encoding
     try:
         return content.decode(declared or "utf_8")
@@ -34,7 +43,9 @@ def decode(
     if declared:
         text = content.decode(declared, "replace")
         where = describe_position(text, text.index("\ufffd"))
-        raise InvalidOrder(f"{name}, {where}: The text is not {declared}. Save the file as UTF-8.")
+        raise UnreadableFile(
+            f"{name}, {where}: The text is not {declared}. Save the file as UTF-8."
+        )
     # A file that is UTF-8 up to some point was pasted together, and no code page fits all of it.
     has_utf8 = not content.decode("utf_8", "ignore").isascii()
     is_mixed = has_utf8 and not content[:first_invalid].isascii()
@@ -50,7 +61,7 @@ def decode(
     if word and pages:
         readings = [f"{word[0].decode(page)!r} with --encoding {page}" for page in pages]
         remedy = f"It reads {' or '.join(readings)}. Use the right one"
-    raise InvalidOrder(
+    raise UnreadableFile(
         f"{name}, {where}: The text is not UTF-8. {remedy}, or save the file as UTF-8."
     )
 
