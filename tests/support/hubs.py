@@ -235,7 +235,7 @@ class ClusterHub(Hub):
     def __init__(self, folder, kafka, redis, postgres, settings=None, more_services=(), clock=None):
         marks.require("cluster")
         servers = {
-            "kafka": {"servers": [kafka.address], "prefix": unique_name(), "partitions": 4},
+            "kafka": {"servers": kafka.addresses, "prefix": unique_name(), "partitions": 4},
             "redis": {"url": redis.url},
             "postgres": {"url": postgres.new_database()},
             "blobs": {} if "blobs" in (settings or {}) else {"folder": str(folder / "blobs")},

@@ -33,12 +33,12 @@ def is_listening(port, host="127.0.0.1"):
     return False
 
 
-def wait_until(condition, timeout=60):
+def wait_until(condition, timeout=60, pause=0.05):
     """Poll `condition` until it returns a true value, and return that value."""
     deadline = time.monotonic() + timeout
     while not (result := condition()):
         assert time.monotonic() < deadline, f"The condition is still false after {timeout} s."
-        time.sleep(0.05)
+        time.sleep(pause)
     return result
 
 

@@ -97,10 +97,9 @@ class Kafka(Process):
     def __init__(self, folder, disk=None):
         """On its own `disk`, it flushes each message, as the docs require of a single broker."""
         marks.require("cluster")
-        java = need(programs.java(), "Java 17")
-        need(programs.KAFKA_JARS.exists(), "Kafka")
         port, controller = free_port(), free_port()
         self.address = f"127.0.0.1:{port}"
+        self.addresses = [self.address]
         self.secure, self.authority = f"127.0.0.1:{free_port()}", Certificate(folder, "ca")
         own = self.authority.issue("kafka")
         (keys := folder / "keys.pem").write_text(own.key.read_text() + own.pem.read_text())
@@ -130,16 +129,23 @@ class Kafka(Process):
             broker.heartbeat.interval.ms=500
             broker.session.timeout.ms=3000
         """)
-        run = [java, "-Xmx512m", "-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC"]
-        run += ["-cp", programs.KAFKA_JARS / "*"]
-        cluster = ["--cluster-id", "ZGltc2VodWItdGVzdHMtMQ", "--config", properties]
-        cluster += ["--add-scram", f"SCRAM-SHA-512=[name=hub,password={PASSWORD}]"]
-        subprocess.run(
-            [*run, "kafka.tools.StorageTool", "format", *cluster], check=True, capture_output=True
+        command = format_kafka(
+            properties, "--add-scram", f"SCRAM-SHA-512=[name=hub,password={PASSWORD}]"
         )
-        super().__init__(
-            [*run, "kafka.Kafka", properties], folder / "kafka.log", lambda: is_listening(port)
-        )
+        super().__init__(command, folder / "kafka.log", lambda: is_listening(port))
+
+
+def format_kafka(properties, *options):
+    """Format the storage of a Kafka node, and return the command that starts the node."""
+    java = need(programs.java(), "Java 17")
+    need(programs.KAFKA_JARS.exists(), "Kafka")
+    run = [java, "-Xmx512m", "-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC"]
+    run += ["-cp", programs.KAFKA_JARS / "*"]
+    cluster = ["--cluster-id", "ZGltc2VodWItdGVzdHMtMQ", "--config", properties, *options]
+    subprocess.run(
+        [*run, "kafka.tools.StorageTool", "format", *cluster], check=True, capture_output=True
+    )
+    return [*run, "kafka.Kafka", properties]
 
 
 class S3(Process):
