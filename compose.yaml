@@ -29,13 +29,14 @@ x-settings: &settings
   DIMSEHUB_SERVICES__PRINT: http://balancer:8084
   DIMSEHUB_SERVICES__MEDIA: http://balancer:8085
   DIMSEHUB_SERVICES__GATEWAY: http://balancer:8086
+  DIMSEHUB_SERVICES__DICOMWEB: http://balancer:8087
   DIMSEHUB_SERVICES__CONSOLE: http://console:8080
   DIMSEHUB_HL7__HOST: 0.0.0.0
   DIMSEHUB_HL7__PORT: 2575
   # HL7 arrives through the balancer, which checks the real sender against HL7_SENDERS.
   DIMSEHUB_HL7__ALLOW_FROM: *network
 
-# What all seven services have in common. The image defines their health check.
+# What all eight services have in common. The image defines their health check.
 x-service: &service
   <<: [*confined, *logged]
   image: dimsehub
@@ -76,13 +77,19 @@ services:
   print: {<<: *service, command: [serve, print]}
   media: {<<: *service, command: [serve, media]}
 
-  # The console is not behind the balancer, so that the audit trail has each user's IP address.
+  dicomweb:
+    <<: *service
+    command: [serve, dicomweb]
+    environment:
+      <<: *settings
+      DIMSEHUB_HTTP__TRUSTED_PROXIES: *network
+
   console:
     <<: *service
     command: [serve, console]
-    ports: ["${HTTP_ADDRESS:-127.0.0.1:8080}:8080"]
     environment:
       <<: *settings
+      DIMSEHUB_HTTP__TRUSTED_PROXIES: *network
       # These let `docker compose exec console dimsehub COMMAND` find the hub.
       DIMSEHUB_URL: http://localhost:8080
       DIMSEHUB_TOKEN_FILE: /secrets/hub/DIMSEHUB_HTTP__TOKEN
@@ -94,7 +101,9 @@ services:
     environment:
       HUB_NETWORK: *network
       HL7_SENDERS: ${HL7_SENDERS:-127.0.0.1}
+      HTTP_PROXIES: ${HTTP_PROXIES:-127.0.0.1}
     ports:
+      - ${HTTP_ADDRESS:-127.0.0.1:8080}:8080
       - ${DICOM_ADDRESS:-127.0.0.1:11112}:11112
       - ${DICOM_TLS_ADDRESS:-127.0.0.1:2762}:2762
       - ${HL7_ADDRESS:-127.0.0.1:2575}:2575

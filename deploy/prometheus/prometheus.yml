@@ -10,7 +10,7 @@ rule_files:
 scrape_configs:
   - job_name: dimsehub
     dns_sd_configs:
-      - names: [gateway, storage, commitment, worklist, print, media, console]
+      - names: [gateway, dicomweb, storage, commitment, worklist, print, media, console]
         type: A
         port: 8080
         refresh_interval: 10s

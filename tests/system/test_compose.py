@@ -6,11 +6,15 @@ import time
 from contextlib import ExitStack, suppress
 from types import SimpleNamespace
 
+import httpx
 import pytest
+from dicomweb_client import DICOMwebClient
 
 from dimsehub_cli.commands.serve import ServiceName
 from tests.support import peers, workflow
 from tests.support.deployments import compose, compose_containers, kustomize_build, of_kind
+from tests.support.dicomweb import study_path
+from tests.support.hubs import TOKEN
 from tests.support.instances import instance
 from tests.support.peers import RawAssociation
 from tests.support.processes import is_listening, wait_until
@@ -27,7 +31,12 @@ ORDER = ["secrets", "postgres", "redis", "balancer", "migrate", *ServiceName, "g
 def stage(tmp_path_factory, kafka):
     """Run the containers on the tests' Kafka. The trial overlay's test covers Kafka's variables."""
     folder = tmp_path_factory.mktemp("compose")
-    project = compose(HUB_NETWORK="127.0.0.0/24", HL7_SENDERS="127.0.1.0/24 127.0.2.9")
+    project = compose(
+        HUB_NETWORK="127.0.0.0/24",
+        HL7_SENDERS="127.0.1.0/24 127.0.2.9",
+        HTTP_PROXIES="127.0.3.1 127.0.3.2",
+        DIMSEHUB_TOKEN=TOKEN,
+    )
     assert project["services"].keys() - {*ORDER} == {"kafka", "prometheus", "grafana"}
     containers = compose_containers(project, folder / "volumes")
     with Rehearsal(folder, containers, outside={"kafka:9092": kafka.address}) as stage:
@@ -35,8 +44,8 @@ def stage(tmp_path_factory, kafka):
             stage.launch(name)
         for name in [*ServiceName, "balancer"]:
             stage.wait_for_health(name)
-        # Each gateway has 3 ports, and the worklist 2.
-        wait_until(lambda: found_by_balancer(stage) == 12)
+        # Each gateway has 3 ports, and the worklist and the DICOMweb service have 2 each.
+        wait_until(lambda: found_by_balancer(stage) == 15)
         yield stage
 
 
@@ -47,6 +56,33 @@ def found_by_balancer(stage):
 
 def test_an_exam_goes_through(stage):
     run_exam(stage, "console", "balancer:11112", stage.address("balancer", 2575))
+
+
+def test_dicomweb_and_the_console_share_one_address(stage):
+    url = "http://{}:{}".format(*stage.address("balancer", 8080))
+    headers = {"Authorization": f"Bearer {TOKEN}"}
+    client, image = DICOMwebClient(f"{url}/dicom-web", headers=headers), instance()
+
+    client.store_instances([image])
+    (metadata,) = client.retrieve_study_metadata(image.StudyInstanceUID)
+
+    assert client.retrieve_bulkdata(metadata["7FE00010"]["BulkDataURI"]) == [image.PixelData]
+    assert http.post(f"{url}/api/v1/console/overview", headers=headers).status_code == 200
+    at_console = "http://{}:{}/dicom-web/studies".format(*stage.address("console", 8080))
+    assert http.get(at_console, headers=headers).status_code == 404
+
+    headers |= {"X-Forwarded-For": "192.0.2.77", "X-Forwarded-Host": "pacs.example.org"}
+    for sender, root in (("127.0.3.2", "http://pacs.example.org"), ("127.0.3.3", url)):
+        with httpx.Client(transport=httpx.HTTPTransport(local_address=sender)) as caller:
+            search = f"{url}/dicom-web/studies?PatientID={image.PatientID}"
+            (found,) = caller.get(search, headers=headers).json()
+        assert found["00081190"]["Value"] == [f"{root}/dicom-web{study_path(image)}"]
+
+    def audited_hosts():
+        entries = call_console(stage, "console", "console/audit", patient_id=image.PatientID)
+        return set(re.findall(r"127\.0\.3\.\d|192\.0\.2\.77", str(entries)))
+
+    wait_until(lambda: audited_hosts() == {"192.0.2.77", "127.0.3.3"})
 
 
 def test_each_autoscaler_queries_a_series_that_its_service_exports(stage):

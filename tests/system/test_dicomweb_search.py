@@ -271,9 +271,9 @@ def test_responses_and_their_etags_follow_every_change(web):
     second.InstanceNumber = 20
     peers.store_ok(web.hub, second)
     assert changed("InstanceNumber") == [1, 20, 3]
-    run("correct", "patient", first.PatientID, "PatientName=Right^Name", "--yes")
+    run("correct", "patient", first.PatientID, "PatientName=Right^Name")
     assert changed("PatientName") == ["Right^Name"] * 3
-    run("correct", "reject", third.SOPInstanceUID, "--yes")
+    run("correct", "reject", third.SOPInstanceUID)
     assert changed("InstanceNumber") == [1, 20]
     assert web.get(f"{instance_path(third)}/metadata").status_code == 404
     run("studies", "delete", first.StudyInstanceUID, "--reason", "A test", "--force", "--yes")
@@ -286,18 +286,23 @@ def test_responses_and_their_etags_follow_every_change(web):
 def test_two_patients_with_one_study_uid_are_never_mixed(web):
     uid = new_uid()
     ann = study(2, StudyInstanceUID=uid, PatientName="First^Ann")
-    bob = study(1, StudyInstanceUID=uid, PatientName="Second^Bob")
-    peers.store_ok(web.hub, *ann, *bob)
+    bob = study(1, StudyInstanceUID=uid, PatientName="Second^Bob", PatientID="*", Modality="PT")
+    unknown = study(1, StudyInstanceUID=uid, PatientName="Third^Nobody", PatientID="")
+    peers.store_ok(web.hub, *ann, *bob, *unknown)
 
     listed = web.get("/studies", StudyInstanceUID=uid).json()
 
-    assert values(listed, "PatientName") == ["Second^Bob", "First^Ann"]
+    assert values(listed, "PatientName") == ["Third^Nobody", "Second^Bob", "First^Ann"]
     for path in (f"/studies/{uid}/{each}" for each in ("metadata", "series", "instances")):
-        refused = web.get(path, limit=1)
-        assert refused.status_code == 409 and "PatientID" in refused.json()["error"]
-        chosen = web.get(path, PatientID=bob[0].PatientID).json()
-        assert values(chosen, "SeriesInstanceUID") == [bob[0].SeriesInstanceUID]
-    assert len(web.get(f"{series_path(ann[0])}/metadata").json()) == 2
+        for parameters in ({"limit": 1}, {"Modality": "PT"}, {"includefield": "PatientID"}):
+            refused = web.get(path, **parameters)
+            assert refused.status_code == 409 and "PatientID" in refused.json()["error"]
+        for (image,) in (bob, unknown):
+            chosen = web.get(path, PatientID=image.PatientID).json()
+            assert values(chosen, "SeriesInstanceUID") == [image.SeriesInstanceUID]
+        assert web.get(path, PatientID=f"{ann[0].PatientID}*").status_code in (204, 404)
+    for resource in ("metadata", "instances"):
+        assert len(web.get(f"{series_path(ann[0])}/{resource}").json()) == 2
 
 
 def test_the_audit_trail_names_the_reader_and_the_patient(web, exam):

@@ -147,6 +147,18 @@ def test_the_external_services_keep_the_callers_address(folder):
     assert endpoints(objects)["dimsehub-hl7:2575"] == ("dimsehub-worklist", 2575)
 
 
+def test_the_ingress_sends_dicomweb_to_its_own_service():
+    objects = kustomize_build("overlays/production")
+    (rule,) = of_kind(objects, "Ingress")["dimsehub"]["spec"]["rules"]
+
+    services = {each["path"]: each["backend"]["service"]["name"] for each in rule["http"]["paths"]}
+
+    assert {path: endpoints(objects)[f"{name}:8080"] for path, name in services.items()} == {
+        "/dicom-web": ("dimsehub-dicomweb", 8080),
+        "/": ("dimsehub-console", 8080),
+    }
+
+
 def is_open(objects, caller, called, port):
     """Return whether traffic is allowed. Each end is a workload, an address, or `NAMESPACE/`."""
     labels = {name: pod["metadata"]["labels"] for name, pod in pods(objects).items()}
@@ -191,6 +203,7 @@ def is_open(objects, caller, called, port):
         ("production", "192.0.2.9", "dimsehub-worklist", 2575, True),
         ("production", "monitoring/", "dimsehub-print", 8080, True),
         ("production", "ingress/", "dimsehub-console", 8080, True),
+        ("production", "ingress/", "dimsehub-dicomweb", 8080, True),
         ("production", "192.0.2.5", "dimsehub-worklist", 2575, False),
         ("production", "192.0.2.5", "dimsehub-gateway", 8080, False),
         ("production", "ingress/", "dimsehub-storage", 8080, False),
@@ -252,7 +265,7 @@ def test_compose_can_scale_each_worker_and_publishes_only_on_loopback():
     ports = {name: each["ports"] for name, each in services.items() if "ports" in each}
 
     assert {port["host_ip"] for each in ports.values() for port in each} == {"127.0.0.1"}
-    assert ports.keys() & {*ServiceName} == {"console"}
+    assert not ports.keys() & {*ServiceName}
     assert not any("container_name" in each for each in services.values())
 
 

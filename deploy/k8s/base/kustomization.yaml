@@ -1,8 +1,9 @@
-# The hub's seven services. An overlay adds Kafka, Redis, PostgreSQL, settings and network policies.
+# The hub's eight services. An overlay adds Kafka, Redis, PostgreSQL, settings and network policies.
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 resources:
   - gateway
+  - dicomweb
   - storage
   - commitment
   - worklist
@@ -19,6 +20,7 @@ configMapGenerator:
     literals:
       - DIMSEHUB_CONFIG=/etc/dimsehub/dimsehub.toml
       - DIMSEHUB_SERVICES__GATEWAY=http://dimsehub-gateway:8080
+      - DIMSEHUB_SERVICES__DICOMWEB=http://dimsehub-dicomweb:8080
       - DIMSEHUB_SERVICES__STORAGE=http://dimsehub-storage:8080
       - DIMSEHUB_SERVICES__COMMITMENT=http://dimsehub-commitment:8080
       - DIMSEHUB_SERVICES__WORKLIST=http://dimsehub-worklist:8080

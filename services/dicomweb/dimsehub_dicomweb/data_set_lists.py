@@ -1,6 +1,5 @@
 """The two forms of a list of data sets: a JSON array, and a multipart body of XML documents."""
 
-import secrets
 from collections.abc import Sequence
 from typing import Protocol
 
@@ -13,6 +12,7 @@ from dimsehub.dicom.web.media_types import (
     MediaType,
     choose,
 )
+from dimsehub.dicom.web.multipart_writer import MultipartWriter
 from dimsehub_dicomweb.errors import HttpError
 from dimsehub_dicomweb.resources import accepted_types
 
@@ -57,15 +57,18 @@ class _XmlParts:
     is_xml = True
 
     def __init__(self) -> None:
-        self._boundary = secrets.token_hex(16)
-        self.content_type = f'{MULTIPART_RELATED}; type="{DICOM_XML}"; boundary={self._boundary}'
+        self._writer = MultipartWriter(DICOM_XML)
+        self.content_type = self._writer.content_type
 
     def join(self, data_sets: Sequence[bytes]) -> bytes:
-        start = f"--{self._boundary}\r\nContent-Type: {DICOM_XML}\r\n\r\n".encode()
-        return b"".join(start + each + b"\r\n" for each in data_sets)
+        pieces: list[bytes] = []
+        for each in data_sets:
+            headers = {"Content-Type": DICOM_XML, "Content-Length": str(len(each))}
+            pieces += self._writer.part(headers, [each])
+        return b"".join(pieces)
 
     def end(self) -> bytes:
-        return f"--{self._boundary}--\r\n".encode()
+        return self._writer.end()
 
 
 def negotiate_format(request: Request) -> ListFormat:

@@ -12,6 +12,7 @@ from dimsehub.contracts.stored_version import StoredVersion
 from dimsehub.errors import Unavailable
 from dimsehub_dicomweb.errors import HttpError, warning
 
+PATIENT_PARAMETER = "PatientID"
 INDEX_IS_BEHIND = "The index is behind, so the latest instances may be missing. Try again shortly."
 SHARED_STUDY_UID = (
     "Several patients have this Study Instance UID. Add `?PatientID=` to choose one of them, or "
@@ -44,6 +45,17 @@ class Selection:
         return {"Warning": warning(INDEX_IS_BEHIND)} if self.index_is_behind else {}
 
 
+def chosen_patient(request: Request) -> str | None:
+    """Return the exact Patient ID by which a request chooses among patients who share a UID.
+
+    An empty string chooses the patient who has no ID. None means that the request chooses nobody.
+    """
+    patient_id = request.query_params.get(PATIENT_PARAMETER)
+    if patient_id and "\0" in patient_id:
+        raise HttpError(400, "A Patient ID cannot contain a NUL character.")
+    return patient_id
+
+
 class InstanceLookup:
     """Asks the storage service for instances. It sees every store that has been acknowledged.
 
@@ -56,9 +68,8 @@ class InstanceLookup:
     async def for_request(self, request: Request) -> Selection:
         """Return what the path parameters `study`, `series` and `instance` select."""
         path = request.path_params
-        patient_id = request.query_params.get("PatientID")
         return await self.select(
-            path["study"], path.get("series"), path.get("instance"), patient_id
+            path["study"], path.get("series"), path.get("instance"), chosen_patient(request)
         )
 
     async def select(
@@ -69,8 +80,8 @@ class InstanceLookup:
         patient_id: str | None = None,
     ) -> Selection:
         """Return the instances. Fail with 404 if there are none, or 409 if patients would mix."""
-        if "\0" in f"{study}{series}{instance}{patient_id}":
-            raise HttpError(400, "A UID or a Patient ID cannot contain a NUL character.")
+        if "\0" in f"{study}{series}{instance}":
+            raise HttpError(400, "A UID cannot contain a NUL character.")
         request = StudyFilesRequest(
             study=study, series=series, instance=instance, patient_id=patient_id
         )

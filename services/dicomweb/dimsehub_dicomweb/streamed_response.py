@@ -1,9 +1,11 @@
 """A response whose body is streamed, and is left unfinished if its source fails."""
 
+import asyncio
 from collections.abc import AsyncGenerator, Mapping
+from contextlib import aclosing
 
 import structlog
-from starlette.responses import StreamingResponse
+from starlette.responses import Response
 from starlette.types import Receive, Scope, Send
 
 from dimsehub.errors import describe
@@ -11,30 +13,41 @@ from dimsehub.errors import describe
 log = structlog.get_logger()
 
 
-class StreamedResponse(StreamingResponse):
+class StreamedResponse(Response):
     """Sends `first`, then the `rest`. After a failure, the client sees a broken connection."""
 
     def __init__(
-        self, first: bytes, rest: AsyncGenerator[bytes], headers: Mapping[str, str]
+        self,
+        first: bytes,
+        rest: AsyncGenerator[bytes],
+        headers: Mapping[str, str],
+        status: int = 200,
     ) -> None:
-        super().__init__(rest, headers=headers)
+        self.status_code = status
+        self.init_headers(headers)
         self._first = first
         self._rest = rest
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        try:
-            await super().__call__(scope, receive, send)
-        finally:
-            await self._rest.aclose()
-
-    async def stream_response(self, send: Send) -> None:
-        await send({"type": "http.response.start", "status": 200, "headers": self.raw_headers})
+        start = {"type": "http.response.start", "status": self.status_code}
         body = {"type": "http.response.body", "more_body": True}
-        await send(body | {"body": self._first})
+        disconnected = asyncio.create_task(_wait_for_disconnect(receive))
         try:
-            async for piece in self._rest:
-                await send(body | {"body": piece})
+            async with aclosing(self._rest):
+                await send(start | {"headers": self.raw_headers})
+                if scope["method"] != "HEAD":
+                    await send(body | {"body": self._first})
+                    async for piece in self._rest:
+                        if disconnected.done():
+                            return
+                        await send(body | {"body": piece})
+            await send(body | {"more_body": False})
         except Exception as error:
             log.error("DICOMweb response cut off", reason=describe(error))
-        else:
-            await send(body | {"more_body": False})
+        finally:
+            disconnected.cancel()
+
+
+async def _wait_for_disconnect(receive: Receive) -> None:
+    while (await receive())["type"] != "http.disconnect":
+        pass

@@ -1,6 +1,6 @@
 apiVersion: kustomize.config.k8s.io/v1alpha1
 kind: Component
-resources: [gateway.yaml, workers.yaml]
+resources: [gateway.yaml, dicomweb.yaml, workers.yaml]
 patches:
   - target: {kind: ScaledObject}
     patch: |

@@ -1,9 +1,9 @@
 # The overlay for a site with its own Kafka, Redis, PostgreSQL and S3. Copy this folder. Then replace
-# every example.org name and every IP address in this file, dimsehub.toml and policies.yaml.
+# every example.org name and every IP address in its files.
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 namespace: dimsehub
-resources: [namespace.yaml, ../../base, policies.yaml]
+resources: [namespace.yaml, ../../base, ingress.yaml, policies.yaml]
 components:
   - ../../components/network
   - ../../components/monitoring  # This needs the Prometheus Operator.

@@ -40,7 +40,9 @@ kind: NetworkPolicy
 metadata:
   name: dimsehub-users
 spec:
-  podSelector: {matchLabels: {app.kubernetes.io/name: dimsehub-console}}
+  podSelector:
+    matchExpressions:
+      - {key: app.kubernetes.io/name, operator: In, values: [dimsehub-console, dimsehub-dicomweb]}
   policyTypes: [Ingress]
   ingress:
     - from: [namespaceSelector: {matchLabels: {kubernetes.io/metadata.name: ingress}}]

@@ -21,7 +21,7 @@ from dimsehub.util.threads import WorkerThreads
 from dimsehub_dicomweb import urls
 from dimsehub_dicomweb.errors import HttpError
 from dimsehub_dicomweb.etags import entity_tag, is_unchanged, not_modified
-from dimsehub_dicomweb.lookup import InstanceLookup, Selection
+from dimsehub_dicomweb.lookup import InstanceLookup, Selection, chosen_patient
 from dimsehub_dicomweb.resources import Resource, accepted_types
 from dimsehub_dicomweb.retrieve.bulk_data import ValueRequest, bulk_data_payload, document_type
 from dimsehub_dicomweb.retrieve.frames import frames_payload, parse_frame_list
@@ -142,7 +142,8 @@ class RetrieveApi:
 
     async def _uri(self, request: Request) -> Response:
         query = UriRequest.parse(request.query_params, accepted_types(request))
-        selection = await self._lookup.select(query.study, query.series, query.instance)
+        patient_id = chosen_patient(request)
+        selection = await self._lookup.select(query.study, query.series, query.instance, patient_id)
         version = _only(selection)
         offers = await self._uri_offers(version, query)
         if not (chosen := choose(query.accepted, [*map(MediaType, offers)])):

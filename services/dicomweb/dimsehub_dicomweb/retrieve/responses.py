@@ -1,21 +1,17 @@
 """Send a response that a blocking generator makes, with little of it in memory at a time."""
 
 import asyncio
-from collections.abc import Generator, Iterable, Iterator, Mapping
+from collections.abc import AsyncGenerator, Generator, Iterable, Iterator, Mapping
 from itertools import chain
 from typing import NamedTuple, TypeAlias
 
-import structlog
 from starlette.responses import Response
-from starlette.types import Message, Receive, Scope, Send
 
 from dimsehub.dicom.web.multipart_writer import MultipartWriter
-from dimsehub.errors import describe
 from dimsehub.util.threads import WorkerThreads
 from dimsehub_dicomweb.errors import HttpError
 from dimsehub_dicomweb.etags import cache_headers
-
-log = structlog.get_logger()
+from dimsehub_dicomweb.streamed_response import StreamedResponse
 
 _BATCH_SIZE = 1 << 20  # handing smaller amounts between threads would cost more than reading them
 
@@ -79,7 +75,8 @@ async def respond(threads: WorkerThreads, payload: Payload, etag: str) -> Respon
     headers = {**head.headers, **caching, "X-Content-Type-Options": "nosniff"}
     if batches.is_complete:
         return Response(first, head.status, headers)
-    return _StreamedResponse(Head(headers, head.status), first, batches, threads)
+    pieces = _read_ahead(first, batches, threads)
+    return StreamedResponse(await anext(pieces), pieces, headers, head.status)
 
 
 class _Batches:
@@ -115,48 +112,21 @@ class _Batches:
         self._payload.close()
 
 
-class _StreamedResponse(Response):
-    """A response whose body stays unfinished after a failure, so that the client notices it."""
-
-    def __init__(self, head: Head, first: bytes, batches: _Batches, threads: WorkerThreads) -> None:
-        self.status_code = head.status
-        self.init_headers(head.headers)
-        self._batch = first
-        self._batches = batches
-        self._threads = threads
-
-    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        batches = self._batches
-        disconnected = asyncio.create_task(_wait_for_disconnect(receive))
-        reading: asyncio.Future[bytes] | None = None
-        try:
-            start = {"type": "http.response.start", "status": self.status_code}
-            await send(start | {"headers": self.raw_headers})
-            while scope["method"] != "HEAD":
-                if disconnected.done():
-                    return
-                is_last = batches.is_complete or batches.failure
-                reading = None if is_last else self._threads.run(batches.read)
-                await send(_body(self._batch, has_more=True))
-                if not reading:
-                    break
-                self._batch = await asyncio.shield(reading)
-            if batches.failure:
-                log.error("retrieve cut off", reason=describe(batches.failure))
-            else:
-                await send(_body(b"", has_more=False))
-        finally:
-            disconnected.cancel()
-            if reading and not reading.done():  # a generator cannot be closed while it runs
-                reading.add_done_callback(lambda _: batches.close())
-            else:
-                batches.close()
-
-
-def _body(data: bytes, *, has_more: bool) -> Message:
-    return {"type": "http.response.body", "body": data, "more_body": has_more}
-
-
-async def _wait_for_disconnect(receive: Receive) -> None:
-    while (await receive())["type"] != "http.disconnect":
-        pass
+async def _read_ahead(
+    batch: bytes, batches: _Batches, threads: WorkerThreads
+) -> AsyncGenerator[bytes]:
+    """Yield `batch` and the batches after it. A thread reads each while the one before is sent."""
+    reading: asyncio.Future[bytes] | None = None
+    try:
+        while not (batches.is_complete or batches.failure):
+            reading = threads.run(batches.read)
+            yield batch
+            batch = await asyncio.shield(reading)
+        yield batch
+        if batches.failure:
+            raise batches.failure
+    finally:
+        if reading and not reading.done():  # a generator cannot be closed while it runs
+            reading.add_done_callback(lambda _: batches.close())
+        else:
+            batches.close()

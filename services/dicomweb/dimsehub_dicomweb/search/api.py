@@ -29,7 +29,12 @@ from dimsehub_dicomweb.compression import whole_response
 from dimsehub_dicomweb.data_set_lists import ListFormat, negotiate_format
 from dimsehub_dicomweb.errors import HttpError, warning
 from dimsehub_dicomweb.etags import cache_headers, is_unchanged, not_modified, tag_of_content
-from dimsehub_dicomweb.lookup import INDEX_IS_BEHIND, SHARED_STUDY_UID
+from dimsehub_dicomweb.lookup import (
+    INDEX_IS_BEHIND,
+    PATIENT_PARAMETER,
+    SHARED_STUDY_UID,
+    chosen_patient,
+)
 from dimsehub_dicomweb.resources import Resource
 from dimsehub_dicomweb.search.parameters import SearchParameters, parse_parameters
 from dimsehub_dicomweb.search.return_keys import ALWAYS_RETURNED, RETURNED_IF_KNOWN
@@ -65,9 +70,15 @@ class SearchApi:
 
     async def _search(self, level: SearchLevel, request: Request) -> Response:
         list_format = negotiate_format(request)
-        parameters = parse_parameters(request.query_params.multi_items())
-        query = self._storage_request(level, parameters, request.path_params)
-        audited = FindRequest(level=level, keys=query.keys, options=query.options)
+        pairs = request.query_params.multi_items()
+        patient_id = chosen_patient(request) if request.path_params else None
+        if patient_id is not None:  # it is still returned, but is not matched with wildcards
+            pairs = [(name, "" if name == PATIENT_PARAMETER else value) for name, value in pairs]
+        parameters = parse_parameters(pairs)
+        query = self._storage_request(level, parameters, request.path_params, patient_id)
+        audited = FindRequest(
+            level=level, keys=query.keys, options=query.options, patient_id=patient_id
+        )
         self._access.record_search(_AUDIT_DETAIL, audited)
         (result,) = [each async for each in self._storage.request(SEARCH, query)]
         if result.mixes_patients:
@@ -90,7 +101,11 @@ class SearchApi:
         return _with_warnings(await whole_response(request, body, headers), warnings)
 
     def _storage_request(
-        self, level: SearchLevel, parameters: SearchParameters, path: Mapping[str, str]
+        self,
+        level: SearchLevel,
+        parameters: SearchParameters,
+        path: Mapping[str, str],
+        patient_id: str | None,
     ) -> SearchRequest:
         # A result has the attributes of each level that the path leaves open.
         open_levels = level.lineage[1 + len(path) :]
@@ -107,6 +122,7 @@ class SearchApi:
             if parameters.includes_all
             else [key for each in open_levels for key in RETURNED_IF_KNOWN[each]],
             is_within_study=bool(path),
+            patient_id=patient_id,
             offset=parameters.offset,
             limit=limit,
         )

@@ -9,8 +9,9 @@ from functools import cache
 
 import sqlalchemy as sa
 
+from dimsehub.archive.identity import has_patient_id
 from dimsehub.contracts.calls.storage import SearchRequest, SearchResult
-from dimsehub.dicom.attributes import Attributes, vr_of_keyword
+from dimsehub.dicom.attributes import Attributes, text, vr_of_keyword
 from dimsehub.dicom.query.matching import is_universal
 from dimsehub.dicom.query.models import Level
 from dimsehub.errors import UsageError
@@ -26,7 +27,8 @@ from dimsehub_storage.query.candidates import (
     candidate_query,
     load_entities,
 )
-from dimsehub_storage.tables import BY_LEVEL, joined_to_level
+from dimsehub_storage.query.study_files import STUDIES_WITH_UID
+from dimsehub_storage.tables import BY_LEVEL, joined_to_level, series
 
 _MAX_COUNTED = 1000  # the matches after the page that are counted; each must be read and tested
 _STUDY = Level.IMAGE.lineage.index(Level.STUDY)
@@ -56,7 +58,7 @@ class PagedSearch:
         self._tested = 0  # how many of the candidates have been tested
         self._count = 0  # how many matches have been found or skipped
         self._total: int | None = None  # the number of all matches, if SQL could count them
-        self._study_rows: set[int] = set()
+        self._mixes_patients = False
         self._matches: list[Attributes] = []
         self._subjects: dict[int, AuditSubject] = {}
 
@@ -73,13 +75,15 @@ class PagedSearch:
             subjects=list(self._subjects.values()),
             unsupported_keys=self._filter.unsupported,
             remaining=None if self._total is None else max(self._total - returned_up_to, 0),
-            mixes_patients=len(self._study_rows) > 1,
+            mixes_patients=self._mixes_patients,
             index_is_behind=index_is_behind,
         )
 
     def _start(self, db: sa.Connection) -> None:
         request = self._request
-        if self._matching_keys:
+        if request.is_within_study and _count_patients(db, request) > 1:
+            self._mixes_patients = True
+        elif self._matching_keys or request.patient_id is not None:
             self._candidates = self._filter.candidates(db)
         else:  # every row matches, so SQL can find the page
             row_id = BY_LEVEL[request.level].c.id
@@ -95,7 +99,7 @@ class PagedSearch:
         request = self._request
         if self._tested == len(self._candidates):
             return True
-        if request.limit is None or request.is_within_study:  # the last row may be another patient
+        if request.limit is None:
             return False
         return self._count > request.offset + request.limit + _MAX_COUNTED
 
@@ -104,9 +108,12 @@ class PagedSearch:
         ids = self._candidates[self._tested : self._tested + BATCH_SIZE]
         entities = load_entities(db, request.level, ids)
         add_computed_keys(db, request.level, entities, self._matching_keys)
-        found = [entity for entity in entities if self._filter.matcher.matches(entity.attributes)]
-        if request.is_within_study:
-            self._study_rows.update(entity.row_ids[_STUDY] for entity in found)
+        found = [
+            entity
+            for entity in entities
+            if self._filter.matcher.matches(entity.attributes)
+            and has_patient_id(entity.attributes, request.patient_id)
+        ]
 
         first = max(request.offset - self._count, 0)
         room = len(found) if request.limit is None else request.limit - len(self._matches)
@@ -125,6 +132,23 @@ class PagedSearch:
             self._matches.append(match)
             if row_ids[_STUDY] not in self._subjects:
                 self._subjects[row_ids[_STUDY]] = AuditSubject.of(attributes)
+
+
+def _count_patients(db: sa.Connection, request: SearchRequest) -> int:
+    """Count the patients who have the request's study, or its series if it names one.
+
+    The other keys do not count. A viewer that searches once for each modality would otherwise
+    show one patient's CT with another patient's PET.
+    """
+    study_uid, series_uid = (text(request.keys, f"{of}InstanceUID") for of in ("Study", "Series"))
+    rows = db.execute(STUDIES_WITH_UID, {"uid": study_uid}).all()
+    ids = [row.id for row in rows if has_patient_id(row.attributes, request.patient_id)]
+    if len(ids) < 2:
+        return len(ids)
+    query = sa.select(series.c.study).where(series.c.study.in_(ids)).distinct()
+    if not is_universal(series_uid):
+        query = query.where(series.c.uid.in_(series_uid.split("\\")))
+    return len(db.execute(query).all())
 
 
 @cache

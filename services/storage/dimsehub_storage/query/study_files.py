@@ -12,7 +12,7 @@ from dimsehub.platform.audit import AuditSubject
 from dimsehub_storage.tables import instances, series, studies, versions
 
 _VERSION_FIELDS = tuple(StoredVersion.model_fields)
-_STUDIES_WITH_UID = sa.select(*studies.c["id", "attributes"]).where(
+STUDIES_WITH_UID = sa.select(*studies.c["id", "attributes"]).where(
     studies.c.uid == sa.bindparam("uid")
 )
 
@@ -21,7 +21,7 @@ def study_files(request: StudyFilesRequest, db: sa.Connection) -> list[PatientSt
     """Return the selected current versions, for each patient who has some under the study's UID."""
     query = _files_query(request.series is not None, request.instance is not None)
     found = []
-    for study in db.execute(_STUDIES_WITH_UID, {"uid": request.study}).all():
+    for study in db.execute(STUDIES_WITH_UID, {"uid": request.study}).all():
         if not has_patient_id(study.attributes, request.patient_id):
             continue
         parameters = {"study": study.id, "series": request.series, "instance": request.instance}

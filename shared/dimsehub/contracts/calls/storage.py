@@ -69,6 +69,9 @@ class SearchRequest(Request):
     """More keys to return unless they are empty. Null stands for all that the index has."""
     is_within_study: bool = False
     """Whether the caller takes all matches to belong to one study of one patient."""
+    patient_id: PatientId | None = None
+    """Only the patient with exactly this Patient ID. An empty string selects the patient who has
+    no ID."""
     offset: int = Field(default=0, ge=0, lt=2**63)
     limit: int | None = Field(default=None, ge=0, lt=2**63)
 
