@@ -7,7 +7,6 @@ from pathlib import Path
 from benchmarks import (
     backlog,
     console,
-    dicomweb,
     footprint,
     forwarding,
     growth,
@@ -21,13 +20,20 @@ from benchmarks import (
     retention,
     worklist,
 )
+from benchmarks.dicomweb import retrieve, search, store
 
 BENCHMARKS = {
     "ingest": ingest.run,
     "runs": multiframe.run,
     "find": query_retrieve.find,
     "retrieve": query_retrieve.retrieve,
-    "dicomweb": dicomweb.run,
+    "web-metadata": search.metadata,
+    "web-search": search.search,
+    "web-retrieve": retrieve.retrieve,
+    "web-store": store.store,
+    "web-frame": retrieve.one_frame,
+    "web-memory-out": retrieve.retrieve_memory,
+    "web-memory-in": store.store_memory,
     "growth": growth.run,
     "footprint": footprint.run,
     "forward": forwarding.forward,
@@ -49,16 +55,19 @@ def main() -> None:
         "names",
         nargs="*",
         metavar="NAME",
-        help=f"benchmarks to run (default: all): {', '.join(BENCHMARKS)}",
+        help=f"benchmarks to run (default: all): {', '.join(BENCHMARKS)}, or web for all web-*",
     )
     parser.add_argument("--runs", type=int, default=5, help="how often to repeat each measurement")
     parser.add_argument(
         "--folder", type=Path, default=Path("/var/tmp"), help="a folder on the disk to measure"
     )
     options = parser.parse_args()
-    if unknown := set(options.names) - set(BENCHMARKS):
+    if unknown := set(options.names) - {*BENCHMARKS, "web"}:
         parser.error(f"There is no benchmark {min(unknown)}. Use --help to list them.")
-    for name in options.names or BENCHMARKS:
+    names = [name for name in options.names or BENCHMARKS if name != "web"]
+    if "web" in options.names:
+        names += [name for name in BENCHMARKS if name.startswith("web-")]
+    for name in names:
         with tempfile.TemporaryDirectory(prefix="dimsehub-bench-", dir=options.folder) as folder:
             BENCHMARKS[name](Path(folder), options.runs)
 

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TypeVar
 
 K = TypeVar("K")
+T = TypeVar("T")
 
 Measure = Callable[[Path], float]  # given an empty folder, returns a figure
 
@@ -24,10 +25,10 @@ def compare(label: str, theirs: Measure, ours: Measure, folder: Path, runs: int)
 
 
 def measure_alternately(
-    measures: Mapping[K, Measure], folder: Path, runs: int
-) -> dict[K, list[float]]:
+    measures: Mapping[K, Callable[[Path], T]], folder: Path, runs: int
+) -> dict[K, list[T]]:
     """Run each measurement `runs` times, reversing their order each time. Return the figures."""
-    figures: dict[K, list[float]] = {key: [] for key in measures}
+    figures: dict[K, list[T]] = {key: [] for key in measures}
     for run in range(runs):
         keys = list(measures)
         for key in keys if run % 2 else reversed(keys):

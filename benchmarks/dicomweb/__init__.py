@@ -1,0 +1,1 @@
+"""DICOMweb, beside Orthanc with its DICOMweb plugin."""
