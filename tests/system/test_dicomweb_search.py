@@ -16,7 +16,7 @@ from tests.support.http_api import new_token
 from tests.support.instances import instance, new_uid, study
 from tests.support.processes import wait_until
 from tests.support.servers import Orthanc, unique_name
-from tests.support.wado import parts_of
+from tests.support.wado import content_of, parts_of
 
 XML = {"Accept": 'multipart/related; type="application/dicom+xml"'}
 
@@ -197,7 +197,7 @@ def test_metadata_has_every_attribute_as_json_and_as_xml(web, exam, tmp_path):
     path = f"{instance_path(image)}/metadata"
 
     (ours,) = web.client.retrieve_study_metadata(image.StudyInstanceUID)
-    (xml,) = parts_of(web.get(path, XML))
+    (xml,) = map(content_of, parts_of(web.get(path, XML)))
 
     assert differences(ours, image.to_json_dict()) == [] and "00091001" in ours
     assert differences(from_xml(xml), ours) == []
@@ -211,7 +211,7 @@ def test_metadata_has_every_attribute_as_json_and_as_xml(web, exam, tmp_path):
 
 
 def test_a_search_can_be_xml(embedded_web, embedded_exam):
-    as_xml = parts_of(embedded_web.get("/series", XML, PatientID=embedded_exam.id))
+    as_xml = map(content_of, parts_of(embedded_web.get("/series", XML, PatientID=embedded_exam.id)))
     as_json = embedded_web.get("/series", PatientID=embedded_exam.id).json()
 
     assert [differences(from_xml(x), j) for x, j in zip(as_xml, as_json, strict=True)] == [[]] * 3
@@ -276,7 +276,7 @@ def test_responses_and_their_etags_follow_every_change(web):
     run("correct", "reject", third.SOPInstanceUID)
     assert changed("InstanceNumber") == [1, 20]
     assert web.get(f"{instance_path(third)}/metadata").status_code == 404
-    run("studies", "delete", first.StudyInstanceUID, "--reason", "A test", "--force", "--yes")
+    run("studies", "delete", first.StudyInstanceUID, "--reason", "A test", "--force")
     assert [web.get(path, {"If-None-Match": etags[path]}).status_code for path in paths] == [
         404,
         204,

@@ -22,6 +22,7 @@ from dimsehub.dicom.web.element_paths import element_at, format_path, parse_path
 from dimsehub.dicom.web.json_model import encode_json, from_model, to_model
 from dimsehub.dicom.web.metadata import MetadataBuilder
 from dimsehub.dicom.web.native_xml import encode_xml
+from dimsehub.dicom.web.series_json import SeriesEncoder
 from tests.support import dcmtk, instances
 from tests.support.dicom_json import differences, from_xml
 from tests.support.instances import dataset, encoded
@@ -79,6 +80,29 @@ def test_json_agrees_with_dcm2json(paths, tmp_path):
             assert differences(ours, json.loads(result.stdout), by_dcmtk=True) == [], path.name
             compared += 1
     assert compared > 0.85 * len(paths)
+
+
+_CHOICES = {
+    0x00080005: [Element("CS", b"ISO_IR 100"), Element("CS", b"ISO_IR 144")],
+    0x00081140: [Element("SQ", [{0x00100010: Element("PN", name)}]) for name in (b"\xc4", b"B")],
+    0x00100010: [Element("PN", b"\xc4\xd6"), Element("PN", b"Other"), None],
+    0x00190010: [Element("LO", b"GEMS_ACQU_01"), Element("LO", b"Unknown")],
+    0x00191002: [Element("UN", b"\1\0\0\0")],
+    0x00280103: [Element("US", b"\0\0"), Element("US", b"\1\0")],
+    0x00280106: [Element("US or SS", b"\xfe\xff")],
+}
+_SIMILAR = st.fixed_dictionaries({tag: st.sampled_from(each) for tag, each in _CHOICES.items()})
+
+
+@given(st.lists(st.tuples(_SIMILAR, st.sampled_from([EXPLICIT, BIG_ENDIAN])), min_size=2))
+def test_nothing_of_one_instance_remains_in_the_json_of_the_next(data_sets):
+    encoder = SeriesEncoder(MetadataBuilder())
+
+    for choices, syntax in data_sets:
+        elements = {tag: element for tag, element in choices.items() if element}
+
+        alone = encode_json(MetadataBuilder().build(elements, syntax))
+        assert encoder.encode(elements, syntax) == alone
 
 
 def test_xml_has_the_same_content_as_json(paths):

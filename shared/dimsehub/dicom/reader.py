@@ -26,7 +26,8 @@ from dimsehub.dicom.elements import (
 )
 from dimsehub.dicom.inflater import Inflater
 from dimsehub.dicom.limits import DEFAULT_LIMITS, Limits
-from dimsehub.dicom.tag_filter import SHORT_VRS, VRS, TagFilter, build_tag_filter, match_item
+from dimsehub.dicom.plain_elements import add_wanted_elements, plain_elements
+from dimsehub.dicom.tag_filter import VRS, TagFilter, build_tag_filter, match_item
 from dimsehub.dicom.uids import DEFLATED, IMPLICIT
 
 _MAX_MESSAGE_ELEMENTS = 400_000  # elements and items; enough to commit 130,000 instances
@@ -34,7 +35,6 @@ _READ_SIZE = 16 * 1024
 _MAX_INLINE_LENGTH = 64 * 1024  # a longer value stays in its file
 _NO_LIMIT = 1 << 62
 _BLANK_VRS = (b"  ", b"\0\0")
-_EXPLICIT_HEADER = struct.Struct("<LHH").unpack_from
 _INSIDE_UN = Encoding.of(IMPLICIT)  # the encoding inside a sequence with VR UN (PS3.5 6.2.2)
 # For each byte order, functions that unpack an element header and a 32-bit length.
 _HEADERS = {
@@ -167,6 +167,8 @@ class _Reader:
         while True:
             if tag_filter is not None:
                 self._read_short_elements(tag_filter, elements)
+            elif wanted is None and encoding.order == "<":
+                self._read_plain_elements(encoding.explicit, last_tag, elements)
             self.end = self._position
             if self._position + 8 > self._buffer_end and self._at_end():
                 break
@@ -198,28 +200,21 @@ class _Reader:
         return self._read_item(encoding, end, _NO_LIMIT, 1)
 
     def _read_short_elements(self, wanted: TagFilter, elements: Elements) -> None:
-        """Read short elements that lie wholly in the buffer, and stop at the first that does not.
-
-        This is the fast path. Most headers are Explicit VR Little Endian and go through this loop,
-        so it does as little as possible and uses only local variables.
-        """
-        buffer = self._buffer
+        """Read the elements that the fast path for a filter can read from the buffer."""
         index = self._position - self._buffer_start
-        end = len(buffer) - 8
-        unpack = _EXPLICIT_HEADER
-        short_vrs = SHORT_VRS
-        tags, skip_unwanted = wanted
-        while index <= end:
-            stored_tag, vr_bytes, length = unpack(buffer, index)
-            if length > end - index or vr_bytes not in short_vrs:
-                break
-            index += 8 + length
-            if stored_tag in tags:
-                value = buffer[index - length : index]
-                elements[tags[stored_tag]] = Element(short_vrs[vr_bytes], value)
-            elif skipped := skip_unwanted(buffer, index):
-                index = skipped.end()
-        self._position = self._buffer_start + index
+        self._position += add_wanted_elements(self._buffer, index, wanted, elements) - index
+
+    def _read_plain_elements(self, is_explicit: bool, last_tag: int, elements: Elements) -> None:
+        """Read the elements that the fast path without a filter can read from the buffer."""
+        start = self._position - self._buffer_start
+        found, end = plain_elements(
+            self._buffer, start, is_explicit, last_tag, self._max_inline_length
+        )
+        if found:
+            self._count_element(len(found))
+            elements.update(found)
+            self._current_tag = found[-1][0]
+            self._position += end - start
 
     def _at_end(self) -> bool:
         """Return whether only NUL padding is left. Raises if a skipped value was truncated."""
@@ -304,9 +299,9 @@ class _Reader:
             else:
                 self._skip_items(_INSIDE_UN if vr == "UN" else encoding, depth + 1)
 
-    def _count_element(self) -> None:
+    def _count_element(self, count: int = 1) -> None:
         """Count a kept element against the limit, since it takes far more memory than its bytes."""
-        self._elements_left -= 1
+        self._elements_left -= count
         if self._elements_left < 0:
             raise _TooManyElements(f"The data set has more than {self._max_elements:,} elements")
 

@@ -6,15 +6,15 @@ therefore never serves an instance that has been corrected or deleted. Nothing i
 
 import asyncio
 from collections import deque
-from collections.abc import AsyncGenerator, Callable, Sequence
+from collections.abc import AsyncGenerator, Sequence
 from functools import partial
 
 from dimsehub.contracts.stored_version import StoredVersion
-from dimsehub.dicom.elements import MalformedDataSet
+from dimsehub.dicom.elements import Elements, MalformedDataSet
 from dimsehub.dicom.reader import read_data_set
-from dimsehub.dicom.web.json_model import JsonDataSet, encode_json
 from dimsehub.dicom.web.metadata import MetadataBuilder
 from dimsehub.dicom.web.native_xml import encode_xml
+from dimsehub.dicom.web.series_json import SeriesEncoder
 from dimsehub.platform.ports.blobs import BlobStore, UnreadableBlob, disk_errors
 from dimsehub.settings import Settings
 from dimsehub.util.caches import SizedCache
@@ -25,7 +25,7 @@ from dimsehub_dicomweb.urls import Urls
 # Threads help only while they wait for the blob store. More of them would slow down C-STORE, which
 # needs the same interpreter lock in an embedded hub.
 _THREADS = 4
-_BATCH_SIZE = 25
+_BATCH_SIZE = 50
 _ENTRY_OVERHEAD = 400  # the bytes that a cache entry needs besides its JSON
 # JSON escapes the quotation marks in a value, so no value can contain this.
 _URI_START = b'"BulkDataURI":"'
@@ -52,7 +52,7 @@ class MetadataReader:
         try:
             for start in range(0, len(selection.instances), _BATCH_SIZE):
                 batch = selection.instances[start : start + _BATCH_SIZE]
-                pending.append(self._threads.run(partial(_encode_all, encode, batch)))
+                pending.append(self._threads.run(partial(encode, batch)))
                 if len(pending) == _THREADS:
                     yield await pending.popleft()
             while pending:
@@ -62,23 +62,29 @@ class MetadataReader:
                 if not future.cancel():
                     future.exception()  # so that asyncio does not log it as forgotten
 
-    def _as_json(self, study_uid: str, urls: Urls, instance: StoredInstance) -> bytes:
-        version = instance.version
-        encoded = self._cache.get(version.blob_key)
-        if encoded is None:
-            encoded = encode_json(self._read(version, MetadataBuilder(limits=self._limits)))
-            self._cache.put(version.blob_key, encoded, len(encoded) + _ENTRY_OVERHEAD)
-        # The cached URIs are relative, because clients may reach the hub by different names.
-        url = urls.bulk_data(study_uid, instance.series_uid, version.sop_instance_uid)
-        return encoded.replace(_URI_START, _URI_START + url.encode())
+    def _as_json(self, study_uid: str, urls: Urls, batch: Sequence[StoredInstance]) -> list[bytes]:
+        encoder = SeriesEncoder(MetadataBuilder(limits=self._limits))
+        data_sets = []
+        for series_uid, version in batch:
+            encoded = self._cache.get(version.blob_key)
+            if encoded is None:
+                encoded = encoder.encode(self._read(version), version.transfer_syntax_uid)
+                self._cache.put(version.blob_key, encoded, len(encoded) + _ENTRY_OVERHEAD)
+            # The cached URIs are relative, because clients may reach the hub by different names.
+            url = urls.bulk_data(study_uid, series_uid, version.sop_instance_uid)
+            data_sets.append(encoded.replace(_URI_START, _URI_START + url.encode()))
+        return data_sets
 
-    def _as_xml(self, study_uid: str, urls: Urls, instance: StoredInstance) -> bytes:
-        version = instance.version
-        url = urls.bulk_data(study_uid, instance.series_uid, version.sop_instance_uid)
-        builder = MetadataBuilder(url, numbers_as_text=True, limits=self._limits)
-        return encode_xml(self._read(version, builder))
+    def _as_xml(self, study_uid: str, urls: Urls, batch: Sequence[StoredInstance]) -> list[bytes]:
+        data_sets = []
+        for series_uid, version in batch:
+            url = urls.bulk_data(study_uid, series_uid, version.sop_instance_uid)
+            builder = MetadataBuilder(url, numbers_as_text=True, limits=self._limits)
+            model = builder.build(self._read(version), version.transfer_syntax_uid)
+            data_sets.append(encode_xml(model))
+        return data_sets
 
-    def _read(self, version: StoredVersion, builder: MetadataBuilder) -> JsonDataSet:
+    def _read(self, version: StoredVersion) -> Elements:
         key, syntax = version.blob_key, version.transfer_syntax_uid
         try:
             with disk_errors(), self._blobs.open(key) as file:
@@ -90,10 +96,4 @@ class MetadataReader:
             raise UnreadableBlob(
                 key, f"The file {key} is empty. Restore it, or have it sent again."
             )
-        return builder.build(elements, syntax)
-
-
-def _encode_all(
-    encode: Callable[[StoredInstance], bytes], instances: Sequence[StoredInstance]
-) -> list[bytes]:
-    return [encode(instance) for instance in instances]
+        return elements

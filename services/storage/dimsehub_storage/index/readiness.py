@@ -41,7 +41,7 @@ class IndexReadiness:
     async def is_complete(self) -> bool:
         """Wait until the index is complete. Return False if the timeout passes first."""
         deadline = time.monotonic() + self._timeout
-        if not await self.has_been_swept(self._timeout):
+        if not (self.swept.is_set() or await self.has_been_swept(self._timeout)):
             log.warning("the index is still being compared with the blob store")
             return False
         return await self.has_handled_events(max(deadline - time.monotonic(), self._timeout / 10))

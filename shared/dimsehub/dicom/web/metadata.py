@@ -6,6 +6,7 @@ get a BulkDataURI.
 
 import re
 from base64 import b64encode
+from collections.abc import Iterable
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -70,15 +71,20 @@ class MetadataBuilder:
         self._numbers_as_text = numbers_as_text
         self._limits = limits
 
-    def build(self, elements: Elements, transfer_syntax: str) -> JsonDataSet:
+    def build(
+        self, elements: Elements, transfer_syntax: str, tags: Iterable[int] | None = None
+    ) -> JsonDataSet:
+        """Return the model of all elements, or of only those with these `tags`."""
         order = Encoding.of(transfer_syntax).order
-        return self._data_set(elements, _Context(order, character_set(""), False, (), 0))
+        return self._data_set(elements, _Context(order, character_set(""), False, (), 0), tags)
 
-    def _data_set(self, elements: Elements, context: _Context) -> JsonDataSet:
+    def _data_set(
+        self, elements: Elements, context: _Context, tags: Iterable[int] | None = None
+    ) -> JsonDataSet:
         context = _context_of(elements, context)
         order, charset, as_text = context.order, context.charset, self._numbers_as_text
         model = {}
-        for tag in sorted(elements):
+        for tag in sorted(elements if tags is None else tags):
             vr, value = elements[tag]
             key = _json_key(tag)
             if not key:

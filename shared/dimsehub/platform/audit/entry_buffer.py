@@ -44,7 +44,9 @@ class EntryBuffer:
         key: Hashable = entry.id
         due_at = now
         if entry.kind in _MERGED_KINDS and not entry.subjects:
-            key = (entry.kind, entry.by, entry.peer, entry.failed, entry.detail, *entry.studies)
+            # Two patients can have the same Study Instance UID, and each needs an entry.
+            studies = ((uid, study.patient_id) for uid, study in entry.studies.items())
+            key = (entry.kind, entry.by, entry.peer, entry.failed, entry.detail, *studies)
             due_at += _MERGE_PAUSE
         with self._lock:
             if similar := self._buffered.get(key):

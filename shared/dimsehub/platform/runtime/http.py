@@ -104,6 +104,7 @@ async def serving(
     connections = HttpConnections(limits or PortLimits())
     config = uvicorn.Config(
         connections.tracking(app),
+        http="h11",  # uvicorn would prefer httptools, which does not limit the size of headers
         ws="none",
         proxy_headers=False,
         lifespan="off",
