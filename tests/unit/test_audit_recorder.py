@@ -7,6 +7,7 @@ from contextvars import Context
 import httpx
 from prometheus_client import REGISTRY
 
+from dimsehub.contracts.audit_entries import AuditedStudy
 from dimsehub.platform.adapters.local_calls import LocalCalls
 from dimsehub.platform.audit import AuditEntry, record
 from dimsehub.platform.audit.recorder import start_buffering
@@ -31,6 +32,17 @@ async def test_tasks_and_threads_record_into_the_buffers_of_their_process():
 
     entries = buffers.entries.take(everything=True)
     assert [entry.detail for entry in entries] == ["task", "to_thread", "worker"]
+
+
+async def test_entries_are_merged_only_for_the_same_patient():
+    buffers = start_buffering()
+
+    for patient_id in ("ANN", "BOB", "ANN"):
+        study = AuditedStudy(patient_id=patient_id, instances={"1.2": 1})
+        record(AuditEntry(kind="sent", studies={"1.2.3": study}))
+
+    studies = [entry.studies["1.2.3"] for entry in buffers.entries.take(everything=True)]
+    assert {each.patient_id: each.instances["1.2"] for each in studies} == {"ANN": 2, "BOB": 1}
 
 
 async def test_a_request_is_recorded_even_if_the_http_server_has_an_empty_context():

@@ -14,7 +14,7 @@ from dimsehub.dicom.printing import classes
 
 _NAMES = {
     name for module in (status, classes, commitment) for name in vars(module) if name.isupper()
-}
+} - {"WRONG_STUDY"}  # The shared intake uses this only for STOW-RS, which has its own table.
 _GATEWAY = [
     each.name for each in pkgutil.walk_packages(dimsehub_gateway.__path__, "dimsehub_gateway.")
 ]
