@@ -11,7 +11,7 @@ class ConnectionLimit:
     """Counts the open connections of each address, for one listening port."""
 
     def __init__(self, settings: Settings) -> None:
-        # The default is high, because behind a load balancer all devices have the same address.
+        # The default is high, because behind a load balancer all devices may share one address.
         default = max(512, 2 * settings.dicom.max_associations)
         self.limit = settings.limits.connections_per_address or default
         self._open: Counter[str] = Counter()
