@@ -11,8 +11,8 @@ x-confined: &confined
 
 x-logged: &logged
   restart: unless-stopped
-  # Docker's default log driver never rotates its files.
-  logging: {driver: local}
+  # By default, Docker never rotates its logs. Podman does not have the driver `local`.
+  logging: {driver: json-file, options: {max-size: 20m, max-file: "5"}}
 
 x-settings: &settings
   TZ: ${TZ:-UTC}

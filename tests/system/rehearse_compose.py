@@ -16,9 +16,9 @@ from tests.support import dcmtk, peers, workflow
 from tests.support.containers import images
 from tests.support.containers.compose import Compose
 from tests.support.containers.deployment import confined
-from tests.support.containers.namespaces import Machine
+from tests.support.containers.namespaces import Machine, wait_patiently
 from tests.support.instances import instance
-from tests.support.processes import is_listening, wait_until
+from tests.support.processes import is_listening
 from tests.support.rehearsed_exam import call_console, run_exam
 from tests.support.servers import http
 
@@ -27,7 +27,6 @@ podman = images.podman
 
 SERVER, DEVICE = "10.99.0.1", "10.99.0.2"
 HUB = SimpleNamespace(title="DIMSEHUB", host=SERVER, port=104)
-PATIENCE = 600
 
 
 @pytest.fixture(scope="module")
@@ -58,7 +57,7 @@ def store(device, count=1, calling="STORESCU"):
             return peers.store(HUB, image, calling=calling) == [0]
 
     for image in sent:
-        wait_until(lambda: is_stored(image), PATIENCE)  # noqa: B023
+        wait_patiently(lambda: is_stored(image))  # noqa: B023
     return sent
 
 
@@ -73,7 +72,7 @@ def assert_retrievable(device, sent, folder):
             return next(folder.glob(f"*{image.SOPInstanceUID}"), None)
 
         with device.network():
-            back = pydicom.dcmread(wait_until(fetched, PATIENCE))
+            back = pydicom.dcmread(wait_patiently(fetched))
         assert (back.PatientID, back.PixelData) == (image.PatientID, image.PixelData)
 
 
@@ -117,7 +116,7 @@ def test_another_machine_reaches_only_the_opened_ports_and_keeps_its_address(com
     assert dcmtk.run("echoscu", "-aet", "CT1", *dcmtk.to(HUB), check=False).returncode != 0
     assert hl7_answer("12") == b""
     filters = {"patient_id": image.PatientID}
-    entries = wait_until(lambda: call_console(compose, "console", "console/audit", **filters))
+    entries = wait_patiently(lambda: call_console(compose, "console", "console/audit", **filters))
     assert {(each["by"], each["host"]) for each in entries} == {("CT1", DEVICE)}
 
 
@@ -139,9 +138,9 @@ def test_scaling_adds_replicas_that_get_work_and_restarts_nothing(compose, devic
             answer = http.get("http://127.0.0.1:9090/api/v1/query", params={"query": query})
             return len(answer.json()["data"]["result"])
 
-    wait_until(lambda: count("up == 1") == len(ServiceName) + 3, PATIENCE)
+    wait_patiently(lambda: count("up == 1") == len(ServiceName) + 3)
     working = 'sum by (instance) (dimsehub_associations_total{result="accepted"}) > 0'
-    wait_until(lambda: store(device, 3) and count(working) == 3, PATIENCE)
+    wait_patiently(lambda: store(device, 3) and count(working) == 3)
 
 
 @pytest.mark.parametrize("name", ["gateway", "storage", "balancer", "kafka", "postgres", "redis"])
@@ -152,7 +151,7 @@ def test_a_killed_container_comes_back_and_nothing_is_lost(compose, device, tmp_
     podman.run("sh", "-c", f"kill -KILL {podman.inspect(container)['State']['Pid']}")
 
     sent += store(device, 2)
-    wait_until(lambda: podman.inspect(container)["RestartCount"] == 1, PATIENCE)
+    wait_patiently(lambda: podman.inspect(container)["RestartCount"] == 1)
     assert_retrievable(device, sent, tmp_path)
 
 

@@ -6,8 +6,8 @@ from types import SimpleNamespace
 
 from tests.support import dcmtk
 from tests.support.containers import images
+from tests.support.containers.namespaces import wait_patiently
 from tests.support.deployments import ROOT
-from tests.support.processes import wait_until
 
 podman = images.podman
 
@@ -19,7 +19,7 @@ def embedded_hub(podman, *options):
     """Run the image's default command in the container `hub`, and wait until it is healthy."""
     podman(*RUN, "--detach", "--name=hub", *options, "dimsehub")
     try:
-        wait_until(lambda: podman.attempt("healthcheck", "run", "hub").returncode == 0, 600)
+        wait_patiently(lambda: podman.attempt("healthcheck", "run", "hub").returncode == 0)
         yield
         podman("stop", "--time=60", "hub")
         assert podman.inspect("hub")["State"]["ExitCode"] == 0

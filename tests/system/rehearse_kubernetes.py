@@ -15,8 +15,8 @@ from dimsehub_cli.commands.serve import ServiceName
 from tests.support.containers import images
 from tests.support.containers.deployment import confined
 from tests.support.containers.kubernetes import ControlPlane, PlayedPods
+from tests.support.containers.namespaces import wait_patiently
 from tests.support.deployments import K8S, make_secrets, port_number
-from tests.support.processes import wait_until
 from tests.support.rehearsed_exam import run_exam
 from tests.support.servers import http
 
@@ -26,7 +26,6 @@ podman = images.podman
 HUB = [f"dimsehub-{name}" for name in ServiceName]
 SERVERS = {"kafka": 1000, "redis": 999, "postgres": 999}  # with their users
 EMULATOR = '\n[peers.ARTIS]\nhost = "dimsehub-console"\nport = 11113\n'
-PATIENCE = 600
 
 
 @pytest.fixture
@@ -41,7 +40,7 @@ def apply(kubectl, folder):
 
 def wait_for_pods(kubectl, count):
     """Wait until the API server has admitted this many pods, and check that it refused none."""
-    wait_until(lambda: len(kubectl.get("pods")) == count, PATIENCE)
+    wait_patiently(lambda: len(kubectl.get("pods")) == count)
     messages = [each["message"] for each in kubectl.get("events")]
     assert [each for each in messages if "PodSecurity" in each or "is invalid" in each] == []
 
@@ -89,7 +88,7 @@ def wait_for_probes(played, name):
             with suppress(httpx.TransportError):
                 return http.get(url).is_success
 
-        wait_until(succeeds, PATIENCE)
+        wait_patiently(succeeds)
 
 
 def test_the_trial_is_admitted_and_its_pods_process_an_exam(kubectl, podman, tmp_path):
@@ -135,5 +134,5 @@ def assert_new_pods_keep_the_data(played):
     for name in *SERVERS, "dimsehub-storage":
         played.play(name)
 
-    wait_until(lambda: run("studies", "list", "--json").stdout == studies, PATIENCE)
+    wait_patiently(lambda: run("studies", "list", "--json").stdout == studies)
     assert run("verify").returncode == 0

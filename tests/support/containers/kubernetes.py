@@ -3,6 +3,7 @@
 import json
 import secrets
 import subprocess
+import time
 from contextlib import ExitStack
 
 import yaml
@@ -88,6 +89,7 @@ class ControlPlane(ExitStack):
         self.enter_context(process)
 
     def _is_ready(self):
+        time.sleep(1)
         command = [*self._machine.prefix, *self._kubectl, "get", "--raw=/readyz"]
         return subprocess.run(command, capture_output=True).returncode == 0
 

@@ -3,6 +3,7 @@
 import ctypes
 import os
 import subprocess
+import time
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
@@ -19,6 +20,11 @@ def run(*command, **options):
     result = subprocess.run([*map(str, command)], capture_output=True, text=True, **options)
     assert result.returncode == 0, f"{command}\n{(result.stdout + result.stderr)[-6000:]}"
     return result.stdout.strip()
+
+
+def wait_patiently(condition):
+    """Wait for a condition whose check starts a program, and so must not be repeated quickly."""
+    return wait_until(lambda: condition() or time.sleep(2), 300)
 
 
 class Machine(ExitStack):
