@@ -105,7 +105,6 @@ class PlayedPods(Deployment):
         self._folder = folder
         self._services = kubectl.get("services")
         self._data = kubectl.get("configmaps,secrets")
-        self._claims = kubectl.get("persistentvolumeclaims")
         self.pods = {_workload(pod): pod for pod in kubectl.get("pods")}
         podman("network", "create", "pods")
 

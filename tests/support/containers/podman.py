@@ -62,6 +62,7 @@ class Podman(Machine):
         self.variables = {
             "PATH": f"{os.environ['PATH']}:/usr/sbin",
             "HOME": str(folder),
+            "PODMAN_IGNORE_CGROUPSV1_WARNING": "1",
             "CONTAINERS_CONF": str(folder / "containers.conf"),
             "CONTAINERS_REGISTRIES_CONF": str(folder / "registries.conf"),
         }
