@@ -300,6 +300,7 @@ def test_two_patients_with_one_study_uid_are_never_mixed(web):
         for (image,) in (bob, unknown):
             chosen = web.get(path, PatientID=image.PatientID).json()
             assert values(chosen, "SeriesInstanceUID") == [image.SeriesInstanceUID]
+        assert web.get(f"{path}?00100020={ann[0].PatientID}").status_code == 200
         assert web.get(path, PatientID=f"{ann[0].PatientID}*").status_code in (204, 404)
     for resource in ("metadata", "instances"):
         assert len(web.get(f"{series_path(ann[0])}/{resource}").json()) == 2

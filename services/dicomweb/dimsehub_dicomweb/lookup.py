@@ -12,7 +12,7 @@ from dimsehub.contracts.stored_version import StoredVersion
 from dimsehub.errors import Unavailable
 from dimsehub_dicomweb.errors import HttpError, warning
 
-PATIENT_PARAMETER = "PatientID"
+PATIENT_PARAMETERS = ("PatientID", "00100020")  # a keyword and its tag are equivalent
 INDEX_IS_BEHIND = "The index is behind, so the latest instances may be missing. Try again shortly."
 SHARED_STUDY_UID = (
     "Several patients have this Study Instance UID. Add `?PatientID=` to choose one of them, or "
@@ -50,7 +50,8 @@ def chosen_patient(request: Request) -> str | None:
 
     An empty string chooses the patient who has no ID. None means that the request chooses nobody.
     """
-    patient_id = request.query_params.get(PATIENT_PARAMETER)
+    query = request.query_params
+    patient_id = next((query[name] for name in PATIENT_PARAMETERS if name in query), None)
     if patient_id and "\0" in patient_id:
         raise HttpError(400, "A Patient ID cannot contain a NUL character.")
     return patient_id

@@ -31,7 +31,7 @@ from dimsehub_dicomweb.errors import HttpError, warning
 from dimsehub_dicomweb.etags import cache_headers, is_unchanged, not_modified, tag_of_content
 from dimsehub_dicomweb.lookup import (
     INDEX_IS_BEHIND,
-    PATIENT_PARAMETER,
+    PATIENT_PARAMETERS,
     SHARED_STUDY_UID,
     chosen_patient,
 )
@@ -73,7 +73,7 @@ class SearchApi:
         pairs = request.query_params.multi_items()
         patient_id = chosen_patient(request) if request.path_params else None
         if patient_id is not None:  # it is still returned, but is not matched with wildcards
-            pairs = [(name, "" if name == PATIENT_PARAMETER else value) for name, value in pairs]
+            pairs = [(name, "" if name in PATIENT_PARAMETERS else value) for name, value in pairs]
         parameters = parse_parameters(pairs)
         query = self._storage_request(level, parameters, request.path_params, patient_id)
         audited = FindRequest(
