@@ -1,7 +1,7 @@
 """The pinned npm package of OHIF, and its installation into a folder.
 
 The package is built for the root of a site. The installation replaces the few absolute paths in
-it, so that it works below /ohif and behind a proxy's prefix.
+it, so that it works below /ohif and behind a proxy's prefix. It also repairs one fault of OHIF.
 """
 
 import base64
@@ -22,7 +22,7 @@ VERSION = "3.13.2"
 HASH = "WZdxmpmG7rqFgW9ZJLcbgr3XCtLi1KDNPoMaeY5PPe6j4G4fjEjjkycZM6C6Zk2F87BKxFfpq+jd5xXZB9E8EA=="
 # The name of the installed folder, and a part of its files' URLs. Browsers cache those for ever,
 # so the number after the version must rise whenever this module changes what it installs.
-BUILD = f"{VERSION}-1"
+BUILD = f"{VERSION}-2"
 
 _COMPRESSED_SUFFIXES = (".js", ".css", ".wasm")
 # `ort` runs AI models that OHIF would fetch from other sites. The hub has its own start page and
@@ -36,6 +36,8 @@ _REPLACEMENTS = {
     ),
     b"('/dicom-microscopy-viewer/": b"(self.PUBLIC_URL + 'dicom-microscopy-viewer/",
     b"url(/": b"url(./",
+    # OHIF takes the first letter of VOI LUT Function for its first value, and then draws nothing.
+    b"voiLutModule.voiLUTFunction[0]": b"[voiLutModule.voiLUTFunction].flat()[0]",
 }
 
 
