@@ -30,7 +30,7 @@ _REFRESH_AFTER = 300  # the longest time for which a key that the provider has w
 _RETRY_AFTER = 30  # the pause between refreshes while the provider is unavailable
 _FORGET_AFTER = 86400  # the longest time for which the last known keys bridge an outage
 _MIN_FETCH_INTERVAL = 1  # tokens with unknown keys must not make the hub flood the provider
-_TIMEOUT = 5
+_TIMEOUT = 15
 _MAX_RESPONSE_SIZE = 1 << 20
 _MAX_HEADER_SIZE = 8192  # some providers put a certificate into the header of each token
 
