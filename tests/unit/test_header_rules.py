@@ -16,7 +16,7 @@ from dimsehub.dicom.reader import parse_data_set
 from dimsehub.dicom.writer import encode_data_set
 from dimsehub.platform.peers.header_rules import apply_rules
 from dimsehub.settings import Rule
-from tests.support.instances import decoded, encoded, instance
+from tests.support.instances import dataset, decoded, encoded, instance
 from tests.support.peers import EXPLICIT, IMPLICIT
 
 NOW = datetime(2030, 5, 6, 7, 8, 9).astimezone()
@@ -140,3 +140,52 @@ def test_nested_text_that_needs_another_character_set_changes_the_enclosing_one(
         ("Иванов", "Fuß"),
         ("Иванов", "Hüfte"),
     ]
+
+
+def test_the_documented_rules_copy_and_rewrite_values():
+    image = instance(
+        SpecificCharacterSet="ISO_IR 100",
+        AccessionNumber="",
+        StudyID="S7",
+        RequestAttributesSequence=[dataset(), dataset(RequestedProcedureDescription="Hüfte")],
+        ImageComments="In Room B2 today",
+        OperatorsName=["Müller, Jo", "Doe^Al"],
+    )
+
+    result = after(documented("OLD_US"), image)
+
+    assert (result.AccessionNumber, result.StudyDescription) == ("S7", "Hüfte")
+    assert (result.StationName, result.OperatorsName) == ("B2", ["Müller^Jo", "Doe^Al"])
+
+
+@pytest.mark.parametrize(
+    ("rule", "expected"),
+    [
+        ({"copy": "StudyDescription", "to": "StudyID"}, "007"),  # it is too long for the VR
+        ({"copy": "SeriesDescription", "to": "StudyID"}, "007"),  # it is absent
+        ({"copy": "StudyDescription", "regex": "z", "to": "StudyID"}, "007"),
+        ({"replace": "StudyID", "regex": "^0+", "to": ""}, "7"),
+        ({"replace": "StudyID", "regex": ".*", "to": "é"}, "é"),
+        ({"replace": "StudyID", "regex": "^0(x)?", "to": r"A\1-\0"}, "A-007"),
+        ({"replace": "StudyID", "regex": "0", "to": "123456789"}, "007"),
+    ],
+)
+def test_a_computed_value_is_written_only_if_it_is_valid(rule, expected):
+    assert after([rule], instance(StudyID="007", StudyDescription="x" * 17)).StudyID == expected
+    assert Rule(**Rule(**rule).model_dump()) == Rule(**rule)
+
+
+@pytest.mark.parametrize(
+    ("rule", "message"),
+    [
+        ({"copy": "StudyID"}, "`copy` needs `to`"),
+        ({"copy": "StudyId", "to": "AccessionNumber"}, "Did you mean StudyID"),
+        ({"copy": "StudyID", "to": "StudyInstanceUID"}, "no rule may change"),
+        ({"copy": "Rows", "to": "StudyID"}, "Rows is not text"),
+        ({"set": "StudyID", "regex": "a", "to": "b"}, "only with `replace` or `copy`"),
+        ({"replace": "StudyID", "regex": "a", "to": r"\1"}, "has no group 1"),
+    ],
+)
+def test_a_rule_that_cannot_work_is_refused(rule, message):
+    with pytest.raises(ValueError, match=message):
+        Rule(**rule)

@@ -16,9 +16,11 @@ from dimsehub.archive.identity import PATIENT_KEYWORDS, patient_index_key
 from dimsehub.contracts.call import Calls
 from dimsehub.contracts.calls.media import ExportRequest
 from dimsehub.contracts.stored_version import StoredVersion
-from dimsehub.dicom.attributes import CHARACTER_SET, Attributes
+from dimsehub.dicom.attribute_paths import Item
+from dimsehub.dicom.attributes import to_attributes
 from dimsehub.dicom.elements import tag_of
-from dimsehub.dicom.part10 import identify_instance
+from dimsehub.dicom.part10 import syntax_of_file
+from dimsehub.dicom.uids import EXPLICIT
 from dimsehub.events import InstanceReceived
 from dimsehub.platform.jobs import JobRunner
 from dimsehub.platform.ports.blobs import BlobMissing, BlobStore, disk_errors
@@ -76,7 +78,8 @@ class ArrivalCollector:
             header = await self._read_header(event.instance, routes) if routes else None
             if not header:
                 continue
-            patient = hashlib.sha256(patient_index_key(header).encode()).hexdigest()
+            identity = patient_index_key(to_attributes(header.elements, EXPLICIT))
+            patient = hashlib.sha256(identity.encode()).hexdigest()
             matching = [route for route in routes if route.matcher().matches(header)]
             for ae_title in settings.burners:
                 if route := next((each for each in matching if ae_title in each.to), None):
@@ -85,16 +88,15 @@ class ArrivalCollector:
             await self._store.tables.write(partial(self._add_all, settings, by_order))
             self._runner.wake()
 
-    async def _read_header(self, version: StoredVersion, routes: list[Route]) -> Attributes | None:
+    async def _read_header(self, version: StoredVersion, routes: list[Route]) -> Item | None:
         """Read the attributes that identify the patient, and those that the routes test."""
-        keywords = {CHARACTER_SET, *PATIENT_KEYWORDS, *(k for route in routes for k in route.when)}
-        tags = frozenset(map(tag_of, keywords))
+        tags = frozenset(map(tag_of, PATIENT_KEYWORDS))
+        tags = tags.union(*(route.matcher().tags for route in routes))
         limits = self._source.current.limits.for_services()
 
-        def read(blob_key: str) -> Attributes:
+        def read(blob_key: str) -> Item:
             with disk_errors(), self._blobs.open(blob_key) as file:
-                _, header = identify_instance(file, tags, read_to_end=False, limits=limits)
-                return header
+                return Item.read(file, syntax_of_file(file), tags, limits)
 
         try:
             return await asyncio.to_thread(read, version.blob_key)

@@ -49,6 +49,7 @@ from dimsehub_storage.custody.outdated import OutdatedPeerApi
 from dimsehub_storage.custody.records import SEND_JOB
 from dimsehub_storage.custody.retention import Retention
 from dimsehub_storage.custody.retrieve_job import RETRIEVE, RetrieveJob
+from dimsehub_storage.custody.route_api import RouteApi
 from dimsehub_storage.custody.routing import Router
 from dimsehub_storage.custody.send_job import SendJob
 from dimsehub_storage.custody.transfers import TransferApi
@@ -144,6 +145,7 @@ class Storage:
             | forwarding.DELETE.handled_by(deleter.delete_by_hand)
             | forwarding.DELETIONS.handled_by(deleter.list_deletions)
             | forwarding.KEPT_STUDIES.handled_by(self.retention.kept_studies)
+            | RouteApi(source, db, blobs, index).handlers()
             | TransferApi(source, runner, index).handlers()
             | ConflictService(
                 db, blobs, outbox, indexer, self._is_ready_to_delete, limits

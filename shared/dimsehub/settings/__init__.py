@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from dimsehub.settings.header_rules import Rule
     from dimsehub.settings.hl7_senders import Hl7Sender
     from dimsehub.settings.model import (
         DicomSettings,
@@ -19,8 +20,9 @@ if TYPE_CHECKING:
         StorageSettings,
         Timeouts,
     )
-    from dimsehub.settings.peers import Peer, Route, Rule
+    from dimsehub.settings.peers import Peer
     from dimsehub.settings.printers import Printer
+    from dimsehub.settings.routes import Route
     from dimsehub.settings.source import SettingsSource
     from dimsehub.settings.types import AeTitle, check_ae_title
     from dimsehub.settings.worklist import Hl7Receiver, Hl7Settings, StationRule, Upstream

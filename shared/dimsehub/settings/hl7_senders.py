@@ -8,7 +8,7 @@ from pydantic import AfterValidator, Field, model_validator
 from pydicom.datadict import dictionary_VR
 from pydicom.valuerep import STR_VR
 
-from dimsehub.settings.peers import Keyword, Text, check_value
+from dimsehub.settings.dicom_values import Keyword, Text, check_value
 from dimsehub.settings.types import LIST, Section
 from dimsehub.util.text_files import hl7_codec
 

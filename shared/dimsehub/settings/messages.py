@@ -38,7 +38,7 @@ def explain_validation_error(
 def all_keys(model: type[BaseModel] = Settings, parent: KeyPath = ()) -> Iterator[KeyPath]:
     """Yield every section and key. A name that the user chooses, such as an AE title, is `*`."""
     for name, field in model.model_fields.items():
-        path = (*parent, name)
+        path = (*parent, field.alias or name)
         yield path
         if section := _section_model(field.annotation):
             has_named_entries = get_origin(field.annotation) is dict

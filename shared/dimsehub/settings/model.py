@@ -19,8 +19,9 @@ from dimsehub.settings.dose import DoseSettings
 from dimsehub.settings.limits import LimitSettings
 from dimsehub.settings.media import Burner, MediaSettings, Size
 from dimsehub.settings.oidc import OidcSettings
-from dimsehub.settings.peers import Peer, Route
+from dimsehub.settings.peers import Peer
 from dimsehub.settings.printers import Printer, PrintSettings
+from dimsehub.settings.routes import Route, check_called_ae_titles
 from dimsehub.settings.tls import TlsSettings
 from dimsehub.settings.types import (
     LIST,
@@ -313,6 +314,12 @@ class Settings(Section):
             if peer.commitment_node:
                 destinations[f"peers.{ae_title}.commitment_node"] = [peer.commitment_node]
         return destinations
+
+    @model_validator(mode="after")
+    def _check_called_ae_titles(self) -> Self:
+        own = {self.dicom.ae_title, *self.dicom.other_ae_titles, *self.printers, *self.burners}
+        check_called_ae_titles(self.routes, own)
+        return self
 
     @model_validator(mode="after")
     def _check_http_callers(self) -> Self:

@@ -9,7 +9,7 @@ from pydantic import AfterValidator, Field, SecretStr, model_validator
 
 from dimsehub.dicom.printing.film import Film
 from dimsehub.dicom.printing.values import ALL_VALUES, MAX_DENSITY
-from dimsehub.settings.peers import Text
+from dimsehub.settings.dicom_values import Text
 from dimsehub.settings.types import AeTitle, KeepDays, Section
 
 # For each setting: its DICOM keyword, and the examples that an error message gives.

@@ -4,8 +4,8 @@ from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
+from dimsehub.settings.dicom_values import CharacterSetTerm, Keys, Text, Titles, check_value
 from dimsehub.settings.hl7_senders import Hl7CharacterSet, Hl7Sender, Issuers, ProcessingIds
-from dimsehub.settings.peers import CharacterSetTerm, Keys, Text, Titles, check_value
 from dimsehub.settings.types import (
     LIST,
     AeTitle,

@@ -37,6 +37,7 @@ from dimsehub_cli.commands import (
     reindex,
     restore,
     reviews,
+    routes,
     send,
     serve,
     steps,
@@ -93,6 +94,7 @@ app.command(rich_help_panel=MAINTENANCE)(reindex.reindex)
 app.command(rich_help_panel=MAINTENANCE)(backup.backup)
 app.command(rich_help_panel=MAINTENANCE)(restore.restore)
 app.command(rich_help_panel=MAINTENANCE)(associations.associations)
+app.add_typer(routes.app, name="routes", rich_help_panel=MAINTENANCE)
 app.add_typer(jobs.app, name="jobs", rich_help_panel=MAINTENANCE)
 app.add_typer(commitments.app, name="commitments", rich_help_panel=MAINTENANCE)
 app.add_typer(studies.app, name="studies", rich_help_panel=MAINTENANCE)

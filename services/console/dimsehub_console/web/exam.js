@@ -27,6 +27,7 @@ import {
 } from "./export_dialogs.js";
 import { formatDate, formatName, joinParts, timestamp } from "./format.js";
 import { liveRegion } from "./live.js";
+import { testStudyRoutes } from "./routes.js";
 import { findSeries } from "./series.js";
 
 const TONE_SIGNS = { good: "✓", waiting: "…", bad: "!" };
@@ -146,6 +147,7 @@ function examButtons(exam) {
     linkButton(pageUrl("viewer", { study: exam.study, patient_id: exam.patient_id }), "View"),
     session.has_ohif && linkButton(ohifUrl(exam), "Open in OHIF"),
     actionButton("storage/send", "Send", () => openSendDialog(exam)),
+    actionButton("storage/test-routes", "Test routes", () => testStudyRoutes(exam)),
     actionButton("print/print", "Print", () => openPrintDialog(exam)),
     actionButton("media/export", "Burn", () => openBurnDialog(exam)),
     actionButton("media/export", "Download", () => openDownloadDialog(exam)),

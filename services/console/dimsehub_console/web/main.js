@@ -16,6 +16,7 @@ import { queuesPage } from "./queues.js";
 import { rejectedPage } from "./rejected.js";
 import { remotePage } from "./remote.js";
 import { researchPage } from "./research.js";
+import { routesPage } from "./routes.js";
 import { continueAfterSignIn, showSignIn, signOut } from "./sign_in.js";
 import { viewerPage } from "./viewer.js";
 import { worklistPage } from "./worklist.js";
@@ -49,6 +50,7 @@ const PAGES = {
   dose: { title: "Dose", render: dosePage, route: "storage/doses" },
   peers: { title: "Peers", render: peersPage, route: "console/peers" },
   peer: { title: "Peer", render: peerPage, route: "console/peers", parent: "peers" },
+  routes: { title: "Routes", render: routesPage, route: "storage/routes", parent: "peers" },
   audit: { title: "Audit", render: auditPage, route: "console/audit" },
 };
 const NOT_FOUND = noticePage("Page not found", "There is no page at this address.");

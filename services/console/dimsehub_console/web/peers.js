@@ -1,7 +1,7 @@
 // The Peers page, and the page of one peer with its recent associations.
 // In the API, the `title` of a peer is its AE title.
 
-import { pageUrl, requestAll, requestOne } from "./api.js";
+import { isAllowed, pageUrl, requestAll, requestOne } from "./api.js";
 import {
   actionButton,
   button,
@@ -17,6 +17,7 @@ import {
   h,
   heading,
   link,
+  linkButton,
   muted,
   row,
   section,
@@ -90,7 +91,10 @@ export function peersPage() {
   }
   const addPeer = () => openPeerDialog({ settings: {} }, { isNew: true });
   return [
-    heading("Peers", actionButton("console/save-peer", "Add a peer", addPeer, "primary")),
+    heading("Peers", [
+      isAllowed("storage/routes") && linkButton(pageUrl("routes"), "Routes"),
+      actionButton("console/save-peer", "Add a peer", addPeer, "primary"),
+    ]),
     liveRegion(
       () => loadPeersAndAssociations(),
       render,

@@ -15,7 +15,7 @@ from dimsehub.dicom.attributes import Attributes, Value, text, vr_of_keyword
 from dimsehub.dicom.query.models import Level
 from dimsehub.dicom.uids import new_uid
 from dimsehub.errors import UsageError
-from dimsehub.settings.peers import check_value
+from dimsehub.settings.dicom_values import check_value
 from dimsehub_storage.corrections import selection
 from dimsehub_storage.corrections.dependent_values import with_dependent_values
 from dimsehub_storage.corrections.merge_chains import merged_into

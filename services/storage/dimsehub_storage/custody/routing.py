@@ -19,8 +19,8 @@ import sqlalchemy as sa
 import structlog
 
 from dimsehub.archive.blob_names import arrival_prefix
-from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, text
-from dimsehub.dicom.elements import tag_of
+from dimsehub.dicom.attribute_paths import Item
+from dimsehub.dicom.attributes import text, to_elements
 from dimsehub.platform.jobs import JobRunner
 from dimsehub.platform.ports.blobs import BlobStore, UnreadableBlob
 from dimsehub.settings import Route, Settings, SettingsSource
@@ -42,7 +42,7 @@ from dimsehub_storage.custody.records import (
 from dimsehub_storage.custody.withdrawals import Withdrawal, queue_withdrawals
 from dimsehub_storage.index.current_version import CurrentVersion
 from dimsehub_storage.index.decision import IndexDecision
-from dimsehub_storage.index.headers import read_attributes
+from dimsehub_storage.index.headers import read_item
 from dimsehub_storage.index.records import Receipt
 from dimsehub_storage.tables import custody, upsert
 
@@ -214,8 +214,7 @@ class _RouteMatcher:
         self._settings = settings
         self._blobs = blobs
         self._routes = [(route, route.matcher()) for route in routes]
-        keywords = {keyword for route in routes for keyword in route.when}
-        self._tags = frozenset(map(tag_of, {*keywords, CHARACTER_SET})) if keywords else None
+        self._tags = frozenset(tag for _, matcher in self._routes for tag in matcher.tags)
 
     def targets(
         self, decision: IndexDecision, current: CurrentVersion, receipts: Sequence[Receipt]
@@ -228,34 +227,34 @@ class _RouteMatcher:
             return []
         ae_title_of = self._settings.peer_ae_title
         sop_class = current.header.version.sop_class_uid
-        attributes = self._attributes(current)
+        header = self._header(current)
         targets: dict[str, SendTarget] = {}
         for route, matcher in self._routes:
             is_selected = any(
                 route.applies_to(
-                    (ae_title_of(each.calling_ae), each.calling_ae), each.called_ae, sop_class
+                    (each.calling_ae, ae_title_of(each.calling_ae)), each.called_ae, sop_class
                 )
                 for each in receipts
             )
-            if is_selected and matcher.matches(attributes):
+            if is_selected and matcher.matches(header):
                 for peer in route.to:
                     targets.setdefault(peer, _target(route, peer, current))
         senders = {each.calling_ae for each in _receipts_since_last_replaced(decision)}
         excluded = {*senders, *map(ae_title_of, senders), *self._settings.burners}
         return [target for peer, target in targets.items() if peer not in excluded]
 
-    def _attributes(self, current: CurrentVersion) -> Attributes:
+    def _header(self, current: CurrentVersion) -> Item:
         if not self._tags:
-            return {}
+            return Item.of({})
         limits = self._settings.limits.for_services()
         try:
-            return read_attributes(self._blobs, current.header.version, self._tags, limits)
+            return read_item(self._blobs, current.header.version, self._tags, limits)
         except UnreadableBlob as error:  # an acknowledged instance must still be indexed
             log.warning(
                 "cannot read a file; the routes are matched against its indexed attributes only",
                 reason=str(error),
             )
-            return current.header.attributes
+            return Item.of(to_elements(current.header.attributes))
 
 
 def _receipts_since_last_replaced(decision: IndexDecision) -> list[Receipt]:

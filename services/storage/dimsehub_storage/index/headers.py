@@ -9,6 +9,7 @@ from typing import IO
 
 from dimsehub.archive.blob_names import checksum_from_key
 from dimsehub.contracts.stored_version import StoredVersion
+from dimsehub.dicom.attribute_paths import Item
 from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, to_attributes, vr_of_keyword
 from dimsehub.dicom.elements import MalformedDataSet, tag_of
 from dimsehub.dicom.limits import Limits
@@ -101,6 +102,15 @@ def read_attributes(
         return to_attributes(
             read_data_set(file, syntax, wanted=tags, last_tag=max(tags), limits=limits), syntax
         )
+
+
+def read_item(
+    blobs: BlobStore, version: StoredVersion, tags: frozenset[int], limits: Limits
+) -> Item:
+    """Read some top-level elements of a stored file, including private ones."""
+    with _open_blob(blobs, version.blob_key) as file:
+        file.seek(version.data_offset)
+        return Item.read(file, version.transfer_syntax_uid, tags, limits)
 
 
 def check_blob(blobs: BlobStore, key: str, data_offset: int | None = None) -> bytes:

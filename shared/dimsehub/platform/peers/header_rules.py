@@ -4,8 +4,12 @@ import re
 from collections.abc import Callable, Iterator, Sequence
 from datetime import UTC, datetime
 
+import structlog
+
+from dimsehub.dicom.attribute_paths import Item, parse_path
 from dimsehub.dicom.attributes import (
     CHARACTER_SET,
+    SINGLE_VALUED_VRS,
     Attributes,
     items,
     text,
@@ -13,10 +17,12 @@ from dimsehub.dicom.attributes import (
 )
 from dimsehub.dicom.element_text import decode_selected, encode_in_charset_of
 from dimsehub.dicom.elements import Element, Elements, tag_of
-from dimsehub.dicom.query.matching import Matcher
-from dimsehub.dicom.query.models import MatchOptions
 from dimsehub.settings import Rule
-from dimsehub.settings.peers import tag_pattern
+from dimsehub.settings.dicom_values import check_value
+from dimsehub.settings.header_rules import tag_pattern
+from dimsehub.util.patterns import Pattern
+
+log = structlog.get_logger()
 
 _CHARACTER_SET = tag_of(CHARACTER_SET)
 _TIME_FORMATS = {"DA": "%Y%m%d", "TM": "%H%M%S", "DT": "%Y%m%d%H%M%S"}
@@ -38,12 +44,7 @@ def apply_rules(rules: Sequence[Rule], elements: Elements, now: datetime | None 
 
 def _conditions_match(rule: Rule, elements: Elements) -> bool:
     """Return whether the rule's `when` and `unless` conditions allow it to be applied."""
-
-    def match(keys: dict[str, str]) -> bool:
-        matcher = Matcher({**keys}, MatchOptions(empty_values=True))
-        return matcher.matches(decode_selected(elements, elements, *keys))
-
-    return (not rule.when or match(rule.when)) and not (rule.unless and match(rule.unless))
+    return not (rule.when or rule.unless) or rule.matcher().matches(Item.of(elements))
 
 
 def _apply(rule: Rule, elements: Elements, now: datetime) -> bool:
@@ -57,6 +58,7 @@ def _apply(rule: Rule, elements: Elements, now: datetime) -> bool:
     keyword = rule.keyword
     tag = tag_of(keyword)
     has_changed = False
+    copied = _copied_value(rule, elements)
     nested = _nested_items(elements, elements) if rule.remove or rule.in_sequences else ()
     for data_set, owner in [(elements, elements), *(pair for pair in nested if tag in pair[0])]:
         old = text(decode_selected(data_set, owner, keyword), keyword)
@@ -64,7 +66,7 @@ def _apply(rule: Rule, elements: Elements, now: datetime) -> bool:
             continue
         if rule.remove:
             has_changed |= data_set.pop(tag, None) is not None
-        elif (new := _new_value(rule, old, now)) is not None and (
+        elif (new := _new_value(rule, old, copied, now)) is not None and (
             new != old or tag not in data_set
         ):
             data_set |= encode_in_charset_of(owner, {keyword: new})
@@ -72,12 +74,38 @@ def _apply(rule: Rule, elements: Elements, now: datetime) -> bool:
     return has_changed
 
 
-def _new_value(rule: Rule, old: str, now: datetime) -> str | None:
+def _copied_value(rule: Rule, elements: Elements) -> str:
+    """Return the first value that the source of a `copy` gives, or else an empty string."""
+    if not rule.copy_from:
+        return ""
+    texts = Item.of(elements).texts_at(parse_path(rule.copy_from))
+    return next(filter(None, map(Pattern(rule.regex).extract, texts) if rule.regex else texts), "")
+
+
+def _if_valid(keyword: str, value: str) -> str | None:
+    """Return a computed value, or None if it is invalid. To shorten an ID would falsify it."""
+    try:
+        check_value(keyword, value)
+    except ValueError:
+        log.warning("a header rule was skipped, because its result is invalid", attribute=keyword)
+        return None
+    return value
+
+
+def _new_value(rule: Rule, old: str, copied: str, now: datetime) -> str | None:
     """Return the value that a rule sets, or None if it leaves the attribute alone."""
+    keyword = rule.keyword
+    if rule.copy_from:
+        return _if_valid(keyword, copied) if copied else None
     if rule.map:
         return rule.values.get(old)
     if (rule.fill and old) or ((rule.replace or rule.repair) and not old):
         return None
+    if rule.regex is not None:
+        pattern = Pattern(rule.regex)
+        values = [old] if vr_of_keyword(keyword) in SINGLE_VALUED_VRS else old.split("\\")
+        new = "\\".join(pattern.replace(value, rule.to or "") for value in values)
+        return None if new == old else _if_valid(keyword, new)
     if rule.repair:
         return _valid_age(old) if rule.repair == "PatientAge" else _SEXES.get(old.upper(), "")
     return now.strftime(_TIME_FORMATS[vr_of_keyword(rule.keyword)]) if rule.to_now else rule.to

@@ -8,7 +8,7 @@ import re
 from pydantic import TypeAdapter, ValidationError
 
 from dimsehub.dicom.attributes import Attributes, items, text, vr_of_keyword
-from dimsehub.settings.peers import Keyword
+from dimsehub.settings.dicom_values import Keyword
 
 _KEYWORD = TypeAdapter(Keyword)
 

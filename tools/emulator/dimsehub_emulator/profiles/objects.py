@@ -11,7 +11,7 @@ from pydicom.datadict import keyword_dict
 from pydicom.valuerep import STANDARD_VR
 
 from dimsehub.dicom.attributes import vr_of_keyword
-from dimsehub.settings.peers import Keyword, Text
+from dimsehub.settings.dicom_values import Keyword, Text
 from dimsehub.settings.types import Section
 from dimsehub_emulator.phantom.regions import REGIONS
 

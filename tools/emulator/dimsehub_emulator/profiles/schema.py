@@ -12,8 +12,8 @@ from dimsehub.dicom.attributes import Attributes
 from dimsehub.dicom.printing.formats import normalize_display_format
 from dimsehub.dicom.wrapped_instances import CARRIERS
 from dimsehub.errors import UsageError
+from dimsehub.settings.dicom_values import CharacterSetTerm, Keys, Keyword, SopClass, Syntax, Text
 from dimsehub.settings.media import ProfileName
-from dimsehub.settings.peers import CharacterSetTerm, Keys, Keyword, SopClass, Syntax, Text
 from dimsehub.settings.tls import Version
 from dimsehub.settings.types import AeTitle, Seconds, Section
 from dimsehub_emulator.profiles.attribute_lists import parse_attribute_list

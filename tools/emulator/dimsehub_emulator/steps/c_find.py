@@ -11,7 +11,7 @@ from dimsehub.dicom.net.association import Association
 from dimsehub.dicom.net.commands import Command, Operation
 from dimsehub.dicom.net.negotiation import AcceptedContext
 from dimsehub.dicom.writer import encode_data_set
-from dimsehub.settings.peers import check_value
+from dimsehub.settings.dicom_values import check_value
 from dimsehub_emulator import character_sets
 from dimsehub_emulator.profiles.schema import FindBehaviour
 from dimsehub_emulator.step_runner import StepRunner

@@ -8,7 +8,7 @@ from pathlib import Path
 from dimsehub.dicom.worklist import flatten_scheduled_steps
 from dimsehub.errors import UsageError
 from dimsehub.platform.peers.address import Address
-from dimsehub.settings.peers import check_value
+from dimsehub.settings.dicom_values import check_value
 from dimsehub_cli.dimse.address_book import AddressBook, parse_ae_title
 from dimsehub_cli.dimse.files import list_files
 from dimsehub_cli.dimse.identifiers import parse_keys
