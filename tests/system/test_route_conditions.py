@@ -34,7 +34,7 @@ def hub_settings(ai):
 
 
 def test_the_test_of_a_study_agrees_with_what_was_forwarded(embedded, ai):
-    thin, thick, localizer, from_lab = images = study(4, SliceThickness=1)
+    thin, thick, localizer, from_lab = study(4, SliceThickness=1)
     thick.SliceThickness = 5
     localizer.ImageType = ["ORIGINAL", "PRIMARY", "LOCALIZER"]
     peers.store_ok(embedded, from_lab, calling="LAB2")
@@ -52,7 +52,7 @@ def test_the_test_of_a_study_agrees_with_what_was_forwarded(embedded, ai):
         "The hub would forward to AI (1 of 4 instances).",
         "routes.0 (Thin CT) to AI: matches (1 of 4 instances)",
     ]
-    assert audit_entries(embedded, kind="viewed", patient_id=images[0].PatientID)
+    assert audit_entries(embedded, kind="viewed", study=thin.StudyInstanceUID)
 
 
 def test_a_file_is_tested_with_or_without_a_hub_and_is_not_stored(embedded, tmp_path):
