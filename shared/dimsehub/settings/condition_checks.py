@@ -8,7 +8,7 @@ import math
 import re
 from typing import Annotated, Any
 
-from pydantic import AfterValidator
+from pydantic import AfterValidator, BeforeValidator
 
 from dimsehub.dicom.attribute_paths import AttributeName
 from dimsehub.dicom.attributes import SINGLE_VALUED_VRS
@@ -19,6 +19,7 @@ from dimsehub.settings.conditions import (
     SequenceTest,
     Test,
     ValueTest,
+    as_key_or_table,
     as_number,
     matches_everything,
 )
@@ -42,7 +43,8 @@ def _check_table(table: dict[str, Any]) -> dict[str, Any]:
     return table
 
 
-ConditionTable = Annotated[dict[str, Any], AfterValidator(_check_table)]
+_Condition = Annotated[str | dict[str, Any], BeforeValidator(as_key_or_table)]
+ConditionTable = Annotated[dict[str, _Condition], AfterValidator(_check_table)]
 
 
 def check_unless(when: Conditions, unless: Conditions) -> None:

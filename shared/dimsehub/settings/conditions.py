@@ -197,13 +197,16 @@ def matches_everything(test: Test) -> bool:
 def _key_test(name: AttributeName, value: object) -> KeyTest:
     if name.vr == "SQ":
         raise _sequence_error(name)
+    return KeyTest.parse(name, str(as_key_or_table(value)))
+
+
+def as_key_or_table(value: object) -> str | dict[str, Any]:
+    """Turn a TOML number or list into the text of a key, and leave a table as it is."""
     key = as_dicom_text(value)
     has_table = isinstance(value, list) and any(isinstance(each, dict | list) for each in value)
-    if has_table or not isinstance(key, str):
-        raise ValueError(
-            f"{name.text} needs text, a number, a list of those, or one table such as {{ max = 2 }}"
-        )
-    return KeyTest.parse(name, key)
+    if has_table or not isinstance(key, str | dict):
+        raise ValueError("give text, a number, a list of those, or one table such as { max = 2 }")
+    return key
 
 
 def _sequence_error(name: AttributeName) -> ValueError:
