@@ -52,7 +52,7 @@ def test_the_test_of_a_study_agrees_with_what_was_forwarded(embedded, ai):
         "The hub would forward to AI (1 of 4 instances).",
         "routes.0 (Thin CT) to AI: matches (1 of 4 instances)",
     ]
-    assert audit_entries(embedded, kind="viewed", study=thin.StudyInstanceUID)
+    assert audit_entries(embedded, kinds=["viewed"], study=thin.StudyInstanceUID)
 
 
 def test_a_file_is_tested_with_or_without_a_hub_and_is_not_stored(embedded, tmp_path):
