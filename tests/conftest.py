@@ -6,7 +6,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from tests.support import marks, servers
-from tests.support.hubs import ClusterHub, EmbeddedHub
+from tests.support.hubs import ClusterHub, EmbeddedHub, merged
 
 settings.register_profile(
     "seeded",
@@ -50,6 +50,8 @@ def hub_starter(request, tmp_path_factory):
 
     def start(settings=None, mode="embedded", more_services=(), **options):
         folder = tmp_path_factory.mktemp("hub")
+        # Many tests count a peer's associations, and a regular echo would add some.
+        settings = merged({"dicom": {"echo_interval": 0}}, settings or {})
         if mode == "embedded":
             return stack.enter_context(EmbeddedHub(folder, settings, **options))
         needed = map(request.getfixturevalue, ("kafka", "redis", "postgres"))

@@ -27,6 +27,7 @@ from tests.support.custody.machine import DAY, HOUR, CustodyMachine, conflicts_i
 from tests.support.custody.model import ARCHIVE, IOCM, VIEWER, Correction, Image, Route
 from tests.support.custody.rig import Peer, StorageRig, Stored
 from tests.support.instances import encoded, instance
+from tests.support.processes import wait_until
 
 BORN = "19500101"
 FUZZ = int(os.environ.get("DIMSEHUB_FUZZ", "0"))
@@ -244,6 +245,34 @@ class Custody(CustodyMachine):
     def switch_peer(self, peer):
         self.peers[peer].set_up(not self.peers[peer].is_up)
 
+    @precondition(lambda self: self.model.visible())
+    @rule(pair=st.sampled_from([(VIEWER, ARCHIVE), (VIEWER, IOCM), (ARCHIVE, VIEWER)]))
+    def fall_back(self, pair):
+        """Have a peer fail until its fallback is owed its images. The peer stays owed them."""
+        model, (primary, fallback) = self.model, pair
+        self.peers[primary].set_up(False)
+        had = {each.number for each in self.peers[fallback].arrivals}
+        overdue = [
+            image
+            for image in model.visible()
+            if (image.slot, primary) in model.owed and (image.slot, fallback) not in model.waived
+            if fallback not in image.senders and image.number not in had
+        ]
+        hub_settings = self.hub_settings()
+        hub_settings["peers"][primary]["fallback"] = {"to": fallback, "after": 0.001}
+        self.rig.configure(hub_settings)
+
+        def is_queued(image):
+            self.rig.run_fallback()
+            (found,) = self.rig.call("study", study=image.study)
+            uid = self.uids[image.slot]
+            return any(fallback in e.peers for e in found.instances if e.sop_instance_uid == uid)
+
+        for image in overdue:
+            wait_until(partial(is_queued, image))
+            model.owed.add((image.slot, fallback))
+        self.rig.configure(self.hub_settings())
+
     @rule(peer=PEERS)
     def cancel_jobs(self, peer):
         for job in self.rig.call("jobs", queue=peer, states=["queued", "running", "failed"]):
@@ -357,6 +386,28 @@ def test_keep_both_ends_a_conflict_whose_visible_side_was_deleted(new_machine):
         machine.resolve_conflict(0, "keep-both")
 
         assert machine.rig.call("conflicts") == []
+    finally:
+        machine.teardown()
+
+
+def test_the_commitment_of_a_fallback_does_not_release_what_the_primary_is_owed(new_machine):
+    machine = new_machine()
+    try:
+        machine.change_routes([Route(VIEWER)])
+        machine.switch_peer(VIEWER)
+        machine.store("2.25.11", ("A", "2.25.1"), "CT1")
+        machine.observe()
+        machine.fall_back((VIEWER, ARCHIVE))
+        machine.observe()
+        machine.commit(has_lost_them=False)
+        machine.step_clock(2 * DAY)
+
+        machine.run_retention()
+
+        assert "2.25.11" in machine.committed
+        assert len(machine.rig.files()) == 1
+        machine.let_everything_finish()
+        assert ("2.25.11" in machine.peers[VIEWER].holds, machine.rig.files()) == (True, [])
     finally:
         machine.teardown()
 

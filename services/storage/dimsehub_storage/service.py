@@ -45,13 +45,16 @@ from dimsehub_storage.custody.commitment_requests import CommitmentRequests
 from dimsehub_storage.custody.commitment_results import CommitmentResults
 from dimsehub_storage.custody.conflicts import ConflictService
 from dimsehub_storage.custody.deletion import StudyDeleter
+from dimsehub_storage.custody.fallback import FallbackSender
 from dimsehub_storage.custody.outdated import OutdatedPeerApi
+from dimsehub_storage.custody.peer_monitor import PeerMonitor
 from dimsehub_storage.custody.records import SEND_JOB
 from dimsehub_storage.custody.retention import Retention
 from dimsehub_storage.custody.retrieve_job import RETRIEVE, RetrieveJob
 from dimsehub_storage.custody.route_api import RouteApi
 from dimsehub_storage.custody.routing import Router
 from dimsehub_storage.custody.send_job import SendJob
+from dimsehub_storage.custody.sending_hours import DeferredJobs
 from dimsehub_storage.custody.transfers import TransferApi
 from dimsehub_storage.dose.register import DoseRegister
 from dimsehub_storage.dose.summaries import DoseApi
@@ -103,6 +106,10 @@ class Storage:
         damage = DamageReport(db, blobs, indexer, arrivals)
         self._send_job = SendJob(source, blobs, jobs, outbox, damage.check_suspects)
         job_handlers[SEND_JOB] = self._send_job
+        self._deferred_jobs = DeferredJobs(source, runner)
+        self.fallback = FallbackSender(source, runner, outbox)
+        self._monitor = PeerMonitor(source, jobs)
+        peer_items = self._monitor.attention_items, self.fallback.attention_items
         receiver = PartReceiver(source.current, blobs, self._event_log)
         job_handlers[RETRIEVE] = RetrieveJob(source, receiver)
         job_handlers[CORRECT_JOB] = ApplyCorrectionJob(source, jobs, indexer, doses)
@@ -146,11 +153,14 @@ class Storage:
             | forwarding.DELETIONS.handled_by(deleter.list_deletions)
             | forwarding.KEPT_STUDIES.handled_by(self.retention.kept_studies)
             | RouteApi(source, db, blobs, index).handlers()
+            | self._monitor.handlers()
             | TransferApi(source, runner, index).handlers()
             | ConflictService(
                 db, blobs, outbox, indexer, self._is_ready_to_delete, limits
             ).handlers()
-            | STORAGE_ATTENTION.handled_by(StorageAttention(source, db, damage, index).items)
+            | STORAGE_ATTENTION.handled_by(
+                StorageAttention(source, db, damage, index, *peer_items).items
+            )
             | THROUGHPUT.handled_by(partial(throughput.last_hour, db))
             | corrections.handlers()
             | OutdatedPeerApi(source, runner, outbox).handlers()
@@ -189,6 +199,10 @@ class Storage:
         )
         run("outbox", self._outbox.relay)
         run("jobs", self._runner.run)
+        self._background.repeat("sending hours", self._deferred_jobs.release, 1)
+        run("fallback", self.fallback.run)
+        run("echo", self._monitor.run)
+        run("peer metrics", partial(poll_forever, self._monitor.update_metrics))
         run("sweep", self._sweep_forever)
         run("retention", self.retention.run)
         run("metrics", partial(for_each_peer, self._source, metrics.prepare_peer_metrics))
@@ -198,7 +212,7 @@ class Storage:
     async def stop(self) -> None:
         await self._background.stop()
         await self._runner.stop()
-        await self._send_job.associations.close()
+        await self._send_job.transport.close()
 
     async def _index_received(self, events: list[InstanceReceived]) -> None:
         if problems := await self._arrivals.add_announced(

@@ -7,10 +7,10 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from dimsehub.settings.dicom_section import DicomSettings, Timeouts
     from dimsehub.settings.header_rules import Rule
     from dimsehub.settings.hl7_senders import Hl7Sender
     from dimsehub.settings.model import (
-        DicomSettings,
         JobSettings,
         KafkaSettings,
         LogSettings,
@@ -18,7 +18,6 @@ if TYPE_CHECKING:
         S3Settings,
         Settings,
         StorageSettings,
-        Timeouts,
     )
     from dimsehub.settings.peers import Peer
     from dimsehub.settings.printers import Printer
@@ -50,12 +49,13 @@ __all__ = [
     "Upstream",
     "check_ae_title",
 ]
+_MODULES = ("types", "source", "model", "dicom_section", "peers", "printers", "worklist")
 
 
 def __getattr__(name: str) -> object:
     """Import a name on first use. Most need pydicom, which loads slower than many commands run."""
     if name in __all__:
-        for module_name in ("types", "source", "model", "peers", "printers", "worklist"):
+        for module_name in _MODULES:
             module = import_module(f"{__name__}.{module_name}")
             if hasattr(module, name):
                 return getattr(module, name)

@@ -14,6 +14,8 @@ from pydantic import (
 from dimsehub.errors import DimsehubError
 from dimsehub.settings.audit import AuditSettings
 from dimsehub.settings.deidentification import DeidentificationSettings
+from dimsehub.settings.delivery import check_fallbacks
+from dimsehub.settings.dicom_section import DicomSettings
 from dimsehub.settings.dicomweb import DicomWebSettings
 from dimsehub.settings.dose import DoseSettings
 from dimsehub.settings.limits import LimitSettings
@@ -32,62 +34,15 @@ from dimsehub.settings.types import (
     Networks,
     Seconds,
     Section,
-    is_loopback,
 )
 from dimsehub.settings.webhooks import Webhook
 from dimsehub.settings.worklist import Hl7Settings, MppsSettings, WorklistSettings
-
-TLS_PORT = 2762  # PS3.8 9.1.1
 
 
 def _check_token(token: SecretStr) -> SecretStr:
     if not re.fullmatch(r"[!-~]{16,}", token.get_secret_value()):
         raise ValueError("a token must have at least 16 ASCII characters and no spaces")
     return token
-
-
-class Timeouts(Section):
-    """The [dicom.timeouts] section, in seconds."""
-
-    connect: Seconds = 15
-    negotiation: Seconds = 30
-    network: Seconds = 60
-    response: Seconds = 600
-    idle: Seconds = 900
-    store: Seconds = 20
-    pending: Seconds = 5
-
-
-class DicomSettings(Section):
-    """The [dicom] section: the hub's AE title, its ports and the limits of its associations."""
-
-    ae_title: AeTitle = "DIMSEHUB"
-    other_ae_titles: Annotated[list[AeTitle], LIST] = []
-    host: Host = "127.0.0.1"
-    port: ListeningPort = 11112
-    tls_port: ListeningPort | None = None
-    tls_only: bool = False
-    allow_unknown_callers: bool | None = None
-    max_associations: int = Field(default=256, ge=1)
-    max_pdu: int = Field(default=256 * 1024, ge=0, le=0xFFFFFFFF)
-    window: int = Field(default=16, ge=1, le=1024)
-    timeouts: Timeouts = Timeouts()
-
-    @property
-    def ports(self) -> dict[str, int]:
-        """The ports to listen on, by the name of their setting."""
-        if self.tls_only:
-            return {"tls_port": TLS_PORT if self.tls_port is None else self.tls_port}
-        if self.tls_port is None:
-            return {"port": self.port}
-        return {"port": self.port, "tls_port": self.tls_port}
-
-    @property
-    def accepts_unknown_callers(self) -> bool:
-        """Whether a caller that is not under [peers] is accepted. By default, only on loopback."""
-        if self.allow_unknown_callers is not None:
-            return self.allow_unknown_callers
-        return is_loopback(self.host)
 
 
 class HttpSettings(Section):
@@ -283,10 +238,10 @@ class Settings(Section):
 
     @model_validator(mode="after")
     def _check_destinations(self) -> Self:
-        for key, ae_titles in self._destinations().items():
+        for key, ae_titles in self.destinations().items():
             for ae_title in ae_titles:
                 peer = self.peers.get(ae_title, _DEFAULT_PEER)
-                if peer.url and not key.startswith("routes."):
+                if peer.url and not key.endswith(".to"):  # only instances can go to a URL
                     raise ValueError(
                         f"`{key}` needs DIMSE, but {ae_title} is a DICOMweb peer. "
                         "Name a peer that has a host and a port"
@@ -297,7 +252,7 @@ class Settings(Section):
                     )
         return self
 
-    def _destinations(self) -> dict[str, list[str]]:
+    def destinations(self) -> dict[str, list[str]]:
         """Return the AE titles that the hub must be able to call, by the key that names them."""
         destinations = {
             f"routes.{number}.to": [
@@ -313,12 +268,15 @@ class Settings(Section):
         for ae_title, peer in self.peers.items():
             if peer.commitment_node:
                 destinations[f"peers.{ae_title}.commitment_node"] = [peer.commitment_node]
+            if peer.fallback:
+                destinations[f"peers.{ae_title}.fallback.to"] = [peer.fallback.to]
         return destinations
 
     @model_validator(mode="after")
-    def _check_called_ae_titles(self) -> Self:
+    def _check_routing(self) -> Self:
         own = {self.dicom.ae_title, *self.dicom.other_ae_titles, *self.printers, *self.burners}
         check_called_ae_titles(self.routes, own)
+        check_fallbacks(self.peers)
         return self
 
     @model_validator(mode="after")

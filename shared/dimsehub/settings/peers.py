@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from dimsehub.settings.deidentification import Deidentify
+from dimsehub.settings.delivery import DeliverySettings
 from dimsehub.settings.dicom_values import (
     SYNTAXES_BY_KEYWORD,
     CharacterSetTerm,
@@ -16,7 +16,6 @@ from dimsehub.settings.dicom_values import (
 from dimsehub.settings.header_rules import Rule
 from dimsehub.settings.tls import PeerTls, Thumbprints, TlsSettings
 from dimsehub.settings.types import LIST, AeTitle, File, Host, Networks, Seconds, Section
-from dimsehub.settings.web_peers import WebPeerSettings
 
 Service = Literal["store", "query", "retrieve", "worklist", "print"]
 
@@ -30,7 +29,7 @@ class ClassSyntaxes(Section):
     refused_syntaxes: Syntaxes = []
 
 
-class Peer(WebPeerSettings):
+class Peer(DeliverySettings):
     """Another DICOM application: its address, what it may do, and how the hub adapts to it."""
 
     host: Host | None = None
@@ -52,7 +51,6 @@ class Peer(WebPeerSettings):
     lossy_quality: Annotated[int, Field(ge=1, le=100)] | None = None
     lossy_psnr: Annotated[int, Field(ge=30, le=80)] | None = None
     wrap_refused: bool = False
-    deidentify: Deidentify | None = None
     rules_out: list[Rule] = []
     rules_in: list[Rule] = []
 

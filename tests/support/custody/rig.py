@@ -153,6 +153,9 @@ class StorageRig:
     def run_retention(self):
         self._run(self._storage.retention.run_pass())
 
+    def run_fallback(self):
+        self._run(self._storage.fallback.run_pass())
+
     def wait_until_idle(self, peers_up):
         """Wait until every event is handled, and no job waits for one of `peers_up`."""
         deadline = time.monotonic() + 60

@@ -87,6 +87,7 @@ function attentionItem(item) {
     muted(timestamp(item.time)),
     study && link(pageUrl("exam", { study }), "Exam"),
     peer && kind === "caller" && link(pageUrl("peer", { title: peer }), "Associations"),
+    kind === "peer" && link(pageUrl("peer", { title: peer }), "Peer"),
     kind === "hl7" &&
       isAllowed("worklist/hl7-messages") &&
       link(pageUrl("hl7", { outcome: "refused" }), "Messages"),

@@ -60,7 +60,7 @@ export async function peersWithAddress({ needsDimse = false } = {}) {
 }
 
 export function peersPage() {
-  function render([peers, latestAssociations]) {
+  function render([peers, latestAssociations, statuses]) {
     function lastAssociationCell(peer) {
       const last = latestAssociations.find((association) => usesAeTitle(peer, association.peer));
       return last && twoLines(badge(last.outcome), timestamp(last.time));
@@ -70,6 +70,7 @@ export function peersPage() {
         twoLines(peerLink(peer.title), !peer.is_editable && "in the settings file"),
       Address: (peer) => [addressOf(peer), peer.trouble && errorMessage(peer.trouble)],
       Options: optionBadges,
+      Echo: (peer) => statusCell(peer, statuses),
       "Last association": lastAssociationCell,
       Actions: (peer) => row(peerButtons(peer)),
     };
@@ -104,7 +105,7 @@ export function peersPage() {
 }
 
 export function peerPage({ title: aeTitle = "" }) {
-  function render([peers, associations]) {
+  function render([peers, associations, statuses]) {
     const peer = peers.find((candidate) => usesAeTitle(candidate, aeTitle));
     const history = section(
       "Recent associations",
@@ -124,6 +125,7 @@ export function peerPage({ title: aeTitle = "" }) {
       heading(aeTitle, peerButtons(peer)),
       h("div.facts", addressOf(peer), optionBadges(peer)),
       peer.trouble && errorMessage(peer.trouble),
+      statusCell(peer, statuses),
       history,
       section(settingsTitle, h("pre", JSON.stringify(peer.settings, null, 2))),
     ];
@@ -140,7 +142,16 @@ function loadPeersAndAssociations(aeTitle) {
   return Promise.all([
     requestAll("console/peers"),
     requestAll("console/past-associations", { peer: aeTitle }),
+    // Peers must stay editable while the storage service is unavailable.
+    requestAll("storage/peer-status").catch(() => []),
   ]);
+}
+
+function statusCell(peer, statuses) {
+  const status = statuses.find(({ title }) => title === peer.title);
+  if (!status) return "";
+  const state = status.is_up ? badge("up", "good") : badge("down", "bad");
+  return twoLines([state, muted(" since ", timestamp(status.since))], status.reason);
 }
 
 function usesAeTitle(peer, aeTitle) {
@@ -172,6 +183,10 @@ function optionBadges({ forward, settings }) {
     settings.commitment && badge("storage commitment", "plain"),
     settings.url && badge("DICOMweb", "plain"),
     settings.secure && badge("TLS", "plain"),
+    settings.hours && badge(settings.hours, "plain"),
+    settings.bandwidth && badge(settings.bandwidth, "plain"),
+    settings.associations > 1 && badge(`${settings.associations} at once`, "plain"),
+    settings.fallback && badge(`fallback: ${settings.fallback.to}`, "plain"),
   );
 }
 
@@ -200,7 +215,8 @@ async function echo({ title, settings }) {
 }
 
 function openPeerDialog(peer, { isNew }) {
-  const { host, port, commitment, secure, url, token, oauth, ...otherSettings } = peer.settings;
+  const { hours, bandwidth, associations, fallback, ...settings } = peer.settings;
+  const { host, port, commitment, secure, url, token, oauth, ...otherSettings } = settings;
   const { token_url, client_id, client_secret, scope, ...otherOauth } = oauth ?? {};
   if (Object.keys(otherOauth).length > 0) otherSettings.oauth = otherOauth;
   const hasOtherSettings = Object.keys(otherSettings).length > 0;
@@ -223,6 +239,7 @@ function openPeerDialog(peer, { isNew }) {
     checkbox("Request storage commitment from it", "commitment", commitment),
     checkbox("Use TLS", "secure", secure),
     webFields({ url, token, token_url, client_id, client_secret, scope }),
+    deliveryFields({ hours, bandwidth, associations, fallback }),
     h(
       "details",
       { open: hasOtherSettings },
@@ -230,11 +247,13 @@ function openPeerDialog(peer, { isNew }) {
       textArea("As JSON", "json", json, jsonHint),
     ),
   ];
-  async function save({ title, forward, json, ...fieldValues }) {
+  async function save({ title, forward, json, fallback_to, fallback_after, ...fieldValues }) {
     const settings = parseSettings(json);
+    if (fallback_to) settings.fallback = { to: fallback_to, after: Number(fallback_after || 600) };
     for (const [name, value] of Object.entries({
       ...fieldValues,
       port: Number(fieldValues.port),
+      associations: Number(fieldValues.associations),
     })) {
       if (!value) continue;
       if (OAUTH_FIELDS.includes(name)) settings.oauth = { ...settings.oauth, [name]: value };
@@ -244,6 +263,28 @@ function openPeerDialog(peer, { isNew }) {
     return `${title} is saved and in use.`;
   }
   return formDialog(isNew ? "Add a peer" : `Edit ${peer.title}`, fields, "Save", save);
+}
+
+function deliveryFields({ hours, bandwidth, associations, fallback }) {
+  const number = { type: "number", min: 1 };
+  return h(
+    "details",
+    { open: Boolean(hours || bandwidth || associations || fallback) },
+    h("summary", "Hours, speed and fallback"),
+    input("Sending hours", "hours", { value: hours, hint: "Such as Mon-Fri 19:00-07:00, Sat-Sun" }),
+    h(
+      "div.pair",
+      input("Bandwidth", "bandwidth", { value: bandwidth, hint: "Such as 20 Mbit/s" }),
+      input("Associations at once", "associations", { ...number, max: 16, value: associations }),
+      input("Fallback peer", "fallback_to", { value: fallback?.to, maxlength: 16 }),
+      input("Fall back after (seconds)", "fallback_after", {
+        ...number,
+        step: "any",
+        value: fallback?.after,
+        placeholder: 600,
+      }),
+    ),
+  );
 }
 
 /** A saved secret comes as a placeholder, which keeps the secret when it is sent back. */

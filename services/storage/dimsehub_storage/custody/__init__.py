@@ -25,6 +25,8 @@ position. These are the further terms:
 - A record is *outdated* if the peer has the instance as it was before a correction or a rejection.
 - A *withdrawal* is the task of telling one peer to drop one instance, with an IOCM rejection note.
   The corrected instance then goes to that peer as a *replacement*, under new UIDs.
+- A *primary* is a peer that has a `fallback`. The fallback is owed what the primary cannot accept,
+  and the primary stays owed it too.
 - A study's *due date* is the time from which retention must check whether it can delete the study.
   An *obstacle* is a reason why retention must not delete it yet. The module `status` finds those.
 

@@ -3,7 +3,7 @@
 The package's docstring defines these terms: archive and outdated.
 """
 
-from collections.abc import AsyncGenerator, Collection
+from collections.abc import AsyncGenerator, Callable, Collection
 from datetime import UTC, datetime
 from functools import partial
 
@@ -35,8 +35,15 @@ class StorageAttention:
     """Lists conflicts, damaged files, outdated peers, an incomplete index and kept studies."""
 
     def __init__(
-        self, source: SettingsSource, tables: Tables, damage: DamageReport, index: IndexReadiness
+        self,
+        source: SettingsSource,
+        tables: Tables,
+        damage: DamageReport,
+        index: IndexReadiness,
+        *more: Callable[[sa.Connection], list[AttentionItem]],
     ) -> None:
+        """Each function in `more` reads further items."""
+        self._more = more
         self._source = source
         self._tables = tables
         self._damage = damage
@@ -56,6 +63,9 @@ class StorageAttention:
             yield _damage_item(file)
         for item in await self._tables.read(partial(_outdated_items, self._source.current.peers)):
             yield item
+        for read in self._more:
+            for item in await self._tables.read(read):
+                yield item
         settings = self._source.current.retention
         if settings.days is not None or settings.disk_high:
             for item in await self._tables.read(_uncommitted_items):

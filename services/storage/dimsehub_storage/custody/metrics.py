@@ -1,4 +1,4 @@
-"""The metrics for the blob store's disk, and for the requests that storage sends to peers."""
+"""The metrics for the blob store's disk, and for the peers that storage sends to."""
 
 import asyncio
 
@@ -9,6 +9,10 @@ from dimsehub.platform.ports.blobs import BlobStore
 FREE = PolledGauge("dimsehub_disk_free_bytes", "Free space on the blob store's disk.")
 USED = PolledGauge(
     "dimsehub_disk_used_ratio", "How full the blob store's disk is, as df counts it."
+)
+PEER_UP = PolledGauge("dimsehub_peer_up", "1 if the peer responded to its latest echo.", ["peer"])
+OUTSIDE_HOURS = PolledGauge(
+    "dimsehub_queue_outside_hours", "1 outside the sending hours of the queue's peer.", ["queue"]
 )
 
 

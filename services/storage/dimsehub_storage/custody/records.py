@@ -93,6 +93,12 @@ class SendTarget:
     priority: int = 0
     delay: float = 0
     waits_for: str = ""  # the study or series in which nothing may arrive during the delay
+    fallback_for: str = ""  # the peer for which this one stands in
+
+    @property
+    def job_details(self) -> dict[str, str]:
+        details = {"waits for": self.waits_for, "fallback for": self.fallback_for}
+        return {name: value for name, value in details.items() if value}
 
 
 @dataclass(frozen=True)
@@ -149,7 +155,7 @@ def queue_sends(
             SEND_JOB,
             target.peer,
             target.study_uid,
-            details={"waits for": target.waits_for} if target.waits_for else {},
+            details=target.job_details,
             priority=target.priority,
             delay=target.delay,
         )

@@ -7,7 +7,7 @@ waived and withheld.
 import asyncio
 import time
 from collections import Counter
-from collections.abc import AsyncGenerator, Awaitable, Callable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from contextlib import aclosing, suppress
 from functools import partial
 from typing import Any, NamedTuple
@@ -22,18 +22,11 @@ from dimsehub.dicom.deidentification import Withheld
 from dimsehub.dicom.net.errors import AssociationError
 from dimsehub.errors import DimsehubError, Unavailable
 from dimsehub.events import InstancesSent
-from dimsehub.platform.audit import Participant
 from dimsehub.platform.event_log.outbox import Outbox
 from dimsehub.platform.jobs import Job, JobHandler, JobStore, RetryableJobError
-from dimsehub.platform.peers.address import Address
-from dimsehub.platform.peers.association_cache import AssociationCache
-from dimsehub.platform.peers.connector import PeerConnector
 from dimsehub.platform.peers.outgoing import OutgoingInstance
-from dimsehub.platform.peers.sender import InstanceSender, StoreOutcome
-from dimsehub.platform.peers.transfer_audit import audited
-from dimsehub.platform.peers.web.client import WebConnector
+from dimsehub.platform.peers.sender import StoreOutcome
 from dimsehub.platform.peers.web.errors import ServerError
-from dimsehub.platform.peers.web.store import PARALLEL_REQUESTS, WebSender
 from dimsehub.platform.ports.blobs import BlobStore, UnreadableBlob
 from dimsehub.platform.ports.tables import select_in_batches
 from dimsehub.settings import Peer, SettingsSource
@@ -41,6 +34,7 @@ from dimsehub.util.ids import new_id
 from dimsehub.util.wording import count
 from dimsehub_storage.custody import due_dates
 from dimsehub_storage.custody.note_sender import PendingRejectionNotes
+from dimsehub_storage.custody.peer_transport import PeerTransport
 from dimsehub_storage.custody.records import (
     AT_PEER,
     OF_CURRENT_VERSION,
@@ -50,6 +44,7 @@ from dimsehub_storage.custody.records import (
     new_record,
 )
 from dimsehub_storage.custody.replacements import Replacement, replacements_for
+from dimsehub_storage.custody.sending_hours import JobHours
 from dimsehub_storage.custody.withdrawals import Withdrawal, queue_withdrawals, sent_attributes_json
 from dimsehub_storage.index.headers import read_header
 from dimsehub_storage.tables import (
@@ -61,7 +56,6 @@ from dimsehub_storage.tables import (
     withdrawals,
 )
 
-_IDLE_TIMEOUT = 2.0  # an association stays open this long, for the next job
 _RECORD_INTERVAL = 0.5  # after a crash, what was sent in the last interval is sent again
 _MAX_BREAKS = 5  # some archives abort the association instead of refusing an instance
 
@@ -97,18 +91,21 @@ class SendJob(JobHandler):
         self._outbox = outbox
         self._check_files = check_files
         self._limits = source.current.limits.for_services()
-        self.associations = AssociationCache(PeerConnector(source), _IDLE_TIMEOUT)
-        self._web = WebConnector(source)
+        self.transport = PeerTransport(source)
 
     async def run(self, job: Job) -> None:
         tables = self._jobs.tables
+        hours = await JobHours.of(job, self._source, self._jobs)
+        hours.defer_if_over()
         await self._send_notes(job)
         try:
-            await self._send(job, await tables.read(partial(_queued_versions, job)))
+            await self._send(job, await tables.read(partial(_queued_versions, job)), hours)
         finally:
             await tables.write(partial(self._publish_batch, job=job))
             self._outbox.wake()
         rows = await tables.read(partial(_job_records, job))
+        if any(row.state == "queued" for row in rows):
+            hours.defer_if_over()
         for state, error in (("queued", RetryableJobError), ("failed", DimsehubError)):
             if unsent := [row for row in rows if row.state == state]:
                 raise error(f"{len(unsent)} of {len(rows)} not sent: {unsent[0].reason}")
@@ -143,6 +140,8 @@ class SendJob(JobHandler):
         )
         if number := db.scalar(withdrawal_count):
             lines.append(f"The job first sends a rejection note for {count(number, 'instance')}.")
+        if primary := job.details.get("fallback for"):
+            lines.append(f"{job.queue} gets these instances as the fallback for {primary}.")
         if scope := job.details.get("waits for"):
             lines.append(f"The job starts when no instance of the {scope} has arrived for a while.")
         return lines + [f"{row.sop_instance_uid}: {row.reason}" for row in rows if row.reason]
@@ -155,7 +154,7 @@ class SendJob(JobHandler):
         """
         pending = PendingRejectionNotes(self._jobs, job)
         if notes := await pending.make():
-            async with aclosing(self._store(job, notes, pipelined=False)) as outcomes:
+            async with aclosing(self.transport.store(job, notes, one_at_a_time=True)) as outcomes:
                 async for outcome in outcomes:
                     if outcome.category == "failure":
                         raise _note_failure(outcome)
@@ -163,7 +162,7 @@ class SendJob(JobHandler):
                         partial(pending.record_delivery, outcome.instance)
                     )
 
-    async def _send(self, job: Job, queued_versions: list[_QueuedVersion]) -> None:
+    async def _send(self, job: Job, queued_versions: list[_QueuedVersion], hours: JobHours) -> None:
         if not queued_versions:
             return
         tables = self._jobs.tables
@@ -182,9 +181,12 @@ class SendJob(JobHandler):
         recorded_at = time.monotonic()
         suspect_keys = []
         # After a broken association, send one at a time to find the instance that causes it.
-        pipelined = not any(queued.breaks for queued in queued_versions)
+        has_broken = any(queued.breaks for queued in queued_versions)
+        outcomes = self.transport.store(
+            job, list(outgoing), one_at_a_time=has_broken, stop=hours.are_over
+        )
         try:
-            async with aclosing(self._store(job, list(outgoing), pipelined=pipelined)) as outcomes:
+            async with aclosing(outcomes):
                 async for outcome in outcomes:
                     if isinstance(outcome.error, Unavailable):
                         raise outcome.error
@@ -203,35 +205,6 @@ class SendJob(JobHandler):
             if results:
                 await tables.write(partial(self._record_results, job, results, sent_attributes))
         await self._check_files(suspect_keys)
-
-    def _store(
-        self, job: Job, outgoing: list[OutgoingInstance], *, pipelined: bool
-    ) -> AsyncGenerator[StoreOutcome]:
-        if self._web.is_web_peer(job.queue):
-            return self._store_by_stow(job, outgoing, PARALLEL_REQUESTS if pipelined else 1)
-        settings = self._source.current
-        associate = partial(
-            self.associations.use, Address.of(job.queue, settings), pipelined=pipelined
-        )
-        sender = InstanceSender(
-            settings.peers[job.queue], deidentification=settings.deidentification
-        )
-        recipient = Participant(name=job.queue, host=sender.peer.host or "")
-        return audited(
-            sender.send_to(associate, outgoing), outgoing, lambda _: job.subject, recipient
-        )
-
-    async def _store_by_stow(
-        self, job: Job, outgoing: list[OutgoingInstance], parallel: int
-    ) -> AsyncGenerator[StoreOutcome]:
-        async with self._web.open(job.queue) as client:
-            sender = WebSender(client, self._source.current.deidentification, self._limits)
-            outcomes = audited(
-                sender.send(outgoing, parallel), outgoing, lambda _: job.subject, client.participant
-            )
-            async with aclosing(outcomes):
-                async for outcome in outcomes:
-                    yield outcome
 
     def _outgoing(
         self, version: StoredVersion, replacements: Mapping[str, Replacement]

@@ -12,7 +12,7 @@ from dimsehub.contracts.calls.gateway import OpenAssociation
 
 # Needs attention lists its items in this order.
 AttentionKind = Literal[
-    "service", "disk", "damaged file", "conflict", "identity", "outdated", "queue", "job",
+    "service", "disk", "damaged file", "conflict", "identity", "outdated", "peer", "queue", "job",
     "commitment", "exam", "caller", "dead letter", "retention", "hl7",
 ]  # fmt: skip
 

@@ -16,6 +16,7 @@ from dimsehub.dicom.net.errors import AssociationError
 from dimsehub.dicom.net.negotiation import MAX_CONTEXTS, AcceptedContext, ProposedContext
 from dimsehub.dicom.wrapped_instances import CARRIERS
 from dimsehub.errors import DimsehubError, Unavailable, describe
+from dimsehub.platform.peers.bandwidth import BandwidthLimit, paced
 from dimsehub.platform.peers.outgoing import CARRIER_SYNTAXES, OutgoingInstance, prepare_instance
 from dimsehub.platform.peers.read_ahead import ReadAhead
 from dimsehub.settings import Peer
@@ -83,6 +84,7 @@ class InstanceSender:
     command: Command = C_STORE_COMMAND  # the template for each C-STORE request
     stop: Callable[[], bool] = lambda: False  # checked before each instance
     deidentification: Site | None = None  # for a peer that gets de-identified copies
+    limit: BandwidthLimit | None = None
 
     async def send_to(
         self, associate: Associate, instances: Iterable[OutgoingInstance]
@@ -151,7 +153,9 @@ class InstanceSender:
                     )
                     context = accepted[sop_class, prepared.transfer_syntax]
                     try:
-                        request = await association.request(context, store, prepared)
+                        request = await association.request(
+                            context, store, paced(prepared, self.limit)
+                        )
                     except (DimsehubError, OSError) as error:
                         yield StoreOutcome(instance, error=error)
                     else:

@@ -36,12 +36,20 @@ _UNAVAILABLE_STATUSES = (408, 425, 429, 502, 503, 504)
 class WebClient:
     """Sends requests to one DICOMweb peer, over connections that it keeps until it is closed."""
 
-    def __init__(self, name: str, http: httpx.AsyncClient, credentials: Credentials) -> None:
+    def __init__(
+        self,
+        name: str,
+        http: httpx.AsyncClient,
+        credentials: Credentials,
+        *,
+        is_recorded: bool = True,
+    ) -> None:
         self.name = name
         self.peer = credentials.peer
         self.participant = Participant(name=name, host=httpx.URL(self.peer.url or "").host)
         self._http = http
         self._credentials = credentials
+        self._is_recorded = is_recorded
 
     @asynccontextmanager
     async def request(
@@ -115,6 +123,8 @@ class WebClient:
     def _record_failure(
         self, transaction: Transaction, error: AssociationError, seconds: float
     ) -> None:
+        if not self._is_recorded:
+            return
         if isinstance(error, NoResult):
             self._count(transaction, "aborted", seconds)
             return
@@ -126,6 +136,8 @@ class WebClient:
         metrics.OUTGOING_ASSOCIATIONS.labels(self.name, result).inc()
 
     def _count(self, transaction: Transaction, outcome: str, seconds: float) -> None:
+        if not self._is_recorded:
+            return
         metrics.OUTGOING_ASSOCIATIONS.labels(self.name, "accepted").inc()
         service = _DICOM_SERVICES[transaction]
         metrics.OUTGOING.observe_web(self.name, service, transaction, outcome, seconds)
@@ -138,17 +150,22 @@ async def open_client(
     tls: TlsSettings,
     dicom: DicomSettings,
     credentials: Credentials | None = None,
+    *,
+    is_recorded: bool = True,
 ) -> AsyncIterator[WebClient]:
     """Provide a client for a peer that has a `url`. `name` is for messages and the audit trail."""
     assert peer.url
     async with await new_http_client(peer.url, peer.security(tls), dicom.timeouts) as http:
-        yield WebClient(name, http, credentials or Credentials(name, peer, tls, dicom.timeouts))
+        credentials = credentials or Credentials(name, peer, tls, dicom.timeouts)
+        yield WebClient(name, http, credentials, is_recorded=is_recorded)
 
 
 class WebConnector:
     """The way in which a service calls DICOMweb peers. It keeps each peer's token between uses."""
 
-    def __init__(self, source: SettingsSource) -> None:
+    def __init__(self, source: SettingsSource, *, is_recorded: bool = True) -> None:
+        """Unless `is_recorded`, the requests are left out of the metrics and the audit trail."""
+        self._is_recorded = is_recorded
         self._source = source
         self._credentials: dict[str, Credentials] = {}
 
@@ -164,7 +181,9 @@ class WebConnector:
         if not credentials or credentials.peer != peer:
             credentials = Credentials(ae_title, peer, settings.tls, settings.dicom.timeouts)
             self._credentials[ae_title] = credentials
-        return open_client(ae_title, peer, settings.tls, settings.dicom, credentials)
+        return open_client(
+            ae_title, peer, settings.tls, settings.dicom, credentials, is_recorded=self._is_recorded
+        )
 
 
 def resource_path(*parents: str) -> str:

@@ -7,7 +7,7 @@ requests run at once.
 import asyncio
 import secrets
 from collections import deque
-from collections.abc import AsyncGenerator, AsyncIterator, Iterable
+from collections.abc import AsyncGenerator, AsyncIterator, Callable, Iterable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -23,6 +23,7 @@ from dimsehub.dicom.web.json_reader import read_json_data_sets
 from dimsehub.dicom.web.media_types import DICOM, DICOM_JSON, MULTIPART_RELATED
 from dimsehub.dicom.wrapped_instances import CARRIERS
 from dimsehub.errors import DimsehubError
+from dimsehub.platform.peers.bandwidth import BandwidthLimit, paced
 from dimsehub.platform.peers.outgoing import OutgoingInstance, PreparedInstance, prepare_instance
 from dimsehub.platform.peers.sender import StoreOutcome
 from dimsehub.platform.peers.web.client import WebClient
@@ -49,15 +50,23 @@ class WebSender:
     """Sends instances to one DICOMweb peer, converted as that peer's settings require."""
 
     def __init__(
-        self, client: WebClient, site: Site | None = None, limits: Limits = DEFAULT_LIMITS
+        self,
+        client: WebClient,
+        site: Site | None = None,
+        limits: Limits = DEFAULT_LIMITS,
+        bandwidth: BandwidthLimit | None = None,
     ) -> None:
+        self._bandwidth = bandwidth
         self._client = client
         self._prepare = partial(prepare_instance, peer=client.peer, site=site, limits=limits)
 
     async def send(
-        self, instances: Iterable[OutgoingInstance], parallel: int = PARALLEL_REQUESTS
+        self,
+        instances: Iterable[OutgoingInstance],
+        parallel: int = PARALLEL_REQUESTS,
+        stop: Callable[[], bool] = lambda: False,
     ) -> AsyncGenerator[StoreOutcome]:
-        """Yield the outcome of each instance.
+        """Yield the outcome of each instance. Once `stop` returns True, no further one starts.
 
         Raises `AssociationError` if the peer is unavailable or refuses the hub. The requests that
         are under way are finished first, since the peer may have stored their instances.
@@ -66,9 +75,11 @@ class WebSender:
         running: deque[asyncio.Task[StoreOutcome]] = deque()
         outage = None
         try:
-            while waiting or running:
-                while waiting and len(running) < parallel:
+            while True:
+                while waiting and len(running) < parallel and not stop():
                     running.append(asyncio.create_task(self._send_one(waiting.popleft())))
+                if not running:
+                    break
                 try:
                     outcome = await running.popleft()
                 except AssociationError as error:
@@ -137,7 +148,7 @@ class WebSender:
     ) -> tuple[StoreOutcome, _Encoding]:
         """Send one request. Return its outcome, and the encoding that was used."""
         with await asyncio.to_thread(self._prepare, instance, encodings) as prepared:
-            body = _RequestBody(prepared)
+            body = _RequestBody(prepared, self._bandwidth)
             request = self._client.request("STOW-RS", "studies", body.headers, body=body.pieces)
             async with request as response:
                 module: Attributes = {}
@@ -178,7 +189,8 @@ class WebSender:
 class _RequestBody:
     """The multipart body for one instance, which can be sent more than once."""
 
-    def __init__(self, prepared: PreparedInstance) -> None:
+    def __init__(self, prepared: PreparedInstance, bandwidth: BandwidthLimit | None) -> None:
+        self._bandwidth = bandwidth
         self._prepared = prepared
         self._is_used = False
         boundary = secrets.token_hex(16)
@@ -197,7 +209,7 @@ class _RequestBody:
             await asyncio.to_thread(self._prepared.rewind)
         self._is_used = True
         start = self._start
-        async for piece, is_last in self._prepared:
+        async for piece, is_last in paced(self._prepared, self._bandwidth):
             yield start + piece + (self._end if is_last else b"")
             start = b""
 
