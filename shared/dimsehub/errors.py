@@ -21,6 +21,10 @@ class OutOfSpace(Unavailable):
     """A disk is full."""
 
 
+class TablesBlocked(Unavailable):
+    """Another database session has held a lock for a long time."""
+
+
 class DamagedTables(Unavailable, UsageError):
     """A database is damaged. It stays unavailable until an operator repairs it."""
 

@@ -6,7 +6,8 @@ import pytest
 
 from dimsehub.platform.adapters import sqlite_log
 from dimsehub.platform.adapters.kafka_log import KafkaLog
-from dimsehub.platform.adapters.sql_tables import PostgresTables, SqliteTables
+from dimsehub.platform.adapters.postgres_tables import PostgresTables
+from dimsehub.platform.adapters.sql_tables import SqliteTables
 from dimsehub.settings import KafkaSettings
 from tests.support.servers import unique_name
 

@@ -10,7 +10,7 @@ from alembic.autogenerate import compare_metadata
 from alembic.runtime.migration import MigrationContext
 
 from dimsehub.errors import Unavailable, UsageError
-from dimsehub.platform.adapters.sql_tables import PostgresTables
+from dimsehub.platform.adapters.postgres_tables import PostgresTables
 from dimsehub.platform.ports.tables import RowId, SortedText
 from dimsehub_storage import service
 

@@ -32,6 +32,7 @@ DEBIAN_PACKAGES = {
     "orthanc-dicomweb": programs.orthanc_dicomweb_plugin,
     "redis-server": programs.redis_server,
     "postgresql": programs.postgres_folder,
+    "pgbouncer": lambda: on_path("pgbouncer"),
     "default-jre-headless": programs.java,
     "maven": lambda: all(map(Path.exists, FETCHED.values())) or on_path("mvn"),
     "openssl": lambda: on_path("openssl"),

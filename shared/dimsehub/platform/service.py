@@ -12,7 +12,7 @@ ReadinessCheck = Callable[[], Awaitable[None]]  # raises if what it checks does 
 
 
 class Degraded(str):
-    """The result of a readiness check that fails because of a full disk or a damaged database.
+    """The result of a readiness check that fails for a full disk, or damaged or locked tables.
 
     The process should still get requests: another replica would do no better, and the operator
     needs this one for the repair.

@@ -11,16 +11,15 @@ if TYPE_CHECKING:
     from dimsehub.settings.model import (
         DicomSettings,
         JobSettings,
-        KafkaSettings,
         LogSettings,
         RetentionSettings,
-        S3Settings,
         Settings,
         StorageSettings,
         Timeouts,
     )
     from dimsehub.settings.peers import Peer, Route, Rule
     from dimsehub.settings.printers import Printer
+    from dimsehub.settings.servers import KafkaSettings, PostgresSettings, RedisSettings, S3Settings
     from dimsehub.settings.source import SettingsSource
     from dimsehub.settings.types import AeTitle, check_ae_title
     from dimsehub.settings.worklist import Hl7Receiver, Hl7Settings, StationRule, Upstream
@@ -35,7 +34,9 @@ __all__ = [
     "KafkaSettings",
     "LogSettings",
     "Peer",
+    "PostgresSettings",
     "Printer",
+    "RedisSettings",
     "RetentionSettings",
     "Route",
     "Rule",
@@ -53,7 +54,7 @@ __all__ = [
 def __getattr__(name: str) -> object:
     """Import a name on first use. Most need pydicom, which loads slower than many commands run."""
     if name in __all__:
-        for module_name in ("types", "source", "model", "peers", "printers", "worklist"):
+        for module_name in ("types", "source", "model", "servers", "peers", "printers", "worklist"):
             module = import_module(f"{__name__}.{module_name}")
             if hasattr(module, name):
                 return getattr(module, name)

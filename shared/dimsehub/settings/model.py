@@ -21,6 +21,7 @@ from dimsehub.settings.media import Burner, MediaSettings, Size
 from dimsehub.settings.oidc import OidcSettings
 from dimsehub.settings.peers import Peer, Route
 from dimsehub.settings.printers import Printer, PrintSettings
+from dimsehub.settings.servers import KafkaSettings, PostgresSettings, RedisSettings, S3Settings
 from dimsehub.settings.tls import TlsSettings
 from dimsehub.settings.types import (
     LIST,
@@ -145,17 +146,6 @@ class StorageSettings(Section):
     reserve: Size | None = None
 
 
-class S3Settings(Section):
-    """The [blobs.s3] section: the bucket that holds the received files."""
-
-    bucket: str
-    endpoint: str | None = None
-    region: str = "us-east-1"
-    access_key_id: str
-    secret_access_key: SecretStr
-    trust: File | None = None
-
-
 class BlobSettings(Section):
     """The [blobs] section: where the received files are stored."""
 
@@ -168,31 +158,6 @@ class BlobSettings(Section):
         if self.folder and self.s3:
             raise ValueError("set either `folder` or `s3`, but not both")
         return self
-
-
-class KafkaSettings(Section):
-    """The [kafka] section: the event log of a cluster."""
-
-    servers: Annotated[list[str], LIST] = []
-    prefix: str = Field(default="dimsehub", pattern=r"^[A-Za-z0-9._\-]{1,100}$")
-    partitions: int = Field(default=6, ge=1)
-    replicas: int | None = Field(default=None, ge=1)
-    tls: bool = False
-    username: str | None = None
-    password: SecretStr | None = None
-    mechanism: Literal["SCRAM-SHA-512", "SCRAM-SHA-256", "PLAIN"] = "SCRAM-SHA-512"
-
-    @model_validator(mode="after")
-    def _check_credentials(self) -> Self:
-        if bool(self.username) != bool(self.password):
-            raise ValueError("set both `username` and `password`, or neither")
-        return self
-
-
-class ServerSettings(Section):
-    """The [redis] or the [postgres] section. The URL is secret because it may hold a password."""
-
-    url: SecretStr | None = None
 
 
 class ServiceUrls(Section):
@@ -251,8 +216,8 @@ class Settings(Section):
     storage: StorageSettings = StorageSettings()
     blobs: BlobSettings = BlobSettings()
     kafka: KafkaSettings = KafkaSettings()
-    redis: ServerSettings = ServerSettings()
-    postgres: ServerSettings = ServerSettings()
+    redis: RedisSettings = RedisSettings()
+    postgres: PostgresSettings = PostgresSettings()
     services: ServiceUrls = ServiceUrls()
     log: LogSettings = LogSettings()
     shutdown: ShutdownSettings = ShutdownSettings()

@@ -15,7 +15,7 @@ log = structlog.get_logger()
 _STABLE_AFTER = 60  # a task that ran for this many seconds restarts with the shortest pause
 
 
-def back_off(first: float = 0.25, longest: float = 10) -> Iterator[float]:
+def back_off(first: float = 0.25, longest: float = 4) -> Iterator[float]:
     """Yield pauses in seconds that double each time, from `first` up to `longest`."""
     pause = first
     while True:

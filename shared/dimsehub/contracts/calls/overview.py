@@ -25,7 +25,7 @@ class ServiceHealth(BaseModel):
     checks: dict[str, str]
     """The result of each check, by its name. It is `ok` or an error message."""
     degraded: list[str] = []
-    """The names of the checks that fail because of a full disk or a damaged database."""
+    """The names of the checks that fail for a full disk, or for damaged or locked tables."""
 
 
 class ThroughputSample(BaseModel):

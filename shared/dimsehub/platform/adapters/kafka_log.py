@@ -4,7 +4,7 @@ import asyncio
 import ssl
 from collections import defaultdict
 from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Sequence
-from contextlib import asynccontextmanager, suppress
+from contextlib import asynccontextmanager
 from functools import partial
 from typing import Any
 
@@ -13,11 +13,13 @@ from aiokafka.admin import AIOKafkaAdminClient, NewTopic
 
 from dimsehub.contracts.events.record import EventRecord
 from dimsehub.errors import Unavailable
+from dimsehub.platform.adapters.kafka_clients import KafkaClients, as_unavailable, raise_for
 from dimsehub.platform.ports.event_log import BATCH_SIZE, DEAD_LETTERS, HEARTBEAT_INTERVAL, Backlog
 from dimsehub.settings import KafkaSettings
-from dimsehub.util.sockets import lost_connections
 
 _TIMEOUT = 10.0
+# Kafka needs 9 to 13 s to replace a silent broker, and a C-STORE may wait for 20 s by default.
+_FAIL_OVER_ALLOWANCE = 6.0
 _RETENTION_MS = 30 * 86400 * 1000
 _TOPIC_NOT_READY = (errors.UnknownTopicOrPartitionError.errno, errors.LeaderNotAvailableError.errno)
 # Options of the consumer that reads a single record, to learn the age of a backlog.
@@ -39,22 +41,12 @@ class KafkaLog:
     ) -> None:
         self._settings = settings
         self._timeout = timeout
-        transport = "SSL" if tls else "PLAINTEXT"
-        self._options = {
-            "bootstrap_servers": settings.servers,
-            "client_id": "dimsehub",
-            "request_timeout_ms": 30_000,
-            "security_protocol": f"SASL_{transport}" if settings.password else transport,
-            "ssl_context": tls,
-            "sasl_mechanism": settings.mechanism,
-            "sasl_plain_username": settings.username,
-            "sasl_plain_password": settings.password and settings.password.get_secret_value(),
-        }
+        self._clients = clients = KafkaClients(settings, tls)
         # Idempotence implies acks=all; by default, only the partition's leader would acknowledge.
-        self._producer = _Client(lambda: AIOKafkaProducer(enable_idempotence=True, **self._options))
-        self._admin = _Client(lambda: AIOKafkaAdminClient(**self._options))
-        self._offsets = _Client(lambda: AIOKafkaConsumer(**self._options))
-        self._peeker = _Client(lambda: AIOKafkaConsumer(**_PEEK_OPTIONS, **self._options))
+        self._producer = clients.new(AIOKafkaProducer, enable_idempotence=True)
+        self._admin = clients.new(AIOKafkaAdminClient)
+        self._offsets = clients.new(AIOKafkaConsumer)
+        self._peeker = clients.new(AIOKafkaConsumer, **_PEEK_OPTIONS)
         self._peek_lock = asyncio.Lock()
         self._known_topics: set[str] = set()
         self._bounds_of: dict[str, _SharedRequest] = defaultdict(_SharedRequest)
@@ -80,19 +72,17 @@ class KafkaLog:
         """Join the group. `lingering` is ignored, since another process may be waiting for it."""
         async with self._with_timeout():
             await self._partitions(topic)
-        client = _Client(
-            lambda: AIOKafkaConsumer(
-                self._prefixed(topic),
-                group_id=self._prefixed(group),
-                enable_auto_commit=False,  # it would also cover records that are not handled yet
-                auto_offset_reset="earliest",
-                session_timeout_ms=6000,  # how long a dead replica keeps its partitions
-                heartbeat_interval_ms=1000,
-                **self._options,
-            )
+        client = self._clients.new(
+            AIOKafkaConsumer,
+            self._prefixed(topic),
+            group_id=self._prefixed(group),
+            enable_auto_commit=False,  # it would also cover records that are not handled yet
+            auto_offset_reset="earliest",
+            session_timeout_ms=6000,  # how long a dead replica keeps its partitions
+            heartbeat_interval_ms=1000,
         )
         try:
-            async with _as_unavailable(), client.use() as consumer:
+            async with as_unavailable(), client.use() as consumer:
                 yield _Subscription(consumer, topic)
         finally:
             await client.close()
@@ -138,7 +128,7 @@ class KafkaLog:
     async def read(self, topic: str) -> AsyncIterator[EventRecord]:
         async with self._with_timeout():
             bounds = await self._bounds(topic)
-        client = _Client(lambda: AIOKafkaConsumer(**self._options))
+        client = self._clients.new(AIOKafkaConsumer)
         try:
             for partition, (position, end) in bounds.items():
                 while position < end:
@@ -153,11 +143,11 @@ class KafkaLog:
             await client.close()
 
     async def follow(self, topics: Sequence[str]) -> AsyncGenerator[list[EventRecord]]:
-        client = _Client(lambda: AIOKafkaConsumer(**self._options))
+        client = self._clients.new(AIOKafkaConsumer)
         try:
             async with self._with_timeout():
                 topic_of = {p: topic for topic in topics for p in await self._partitions(topic)}
-            async with _as_unavailable(), client.use() as consumer:
+            async with as_unavailable(), client.use() as consumer:
                 consumer.assign(list(topic_of))
                 for partition, end in (await consumer.end_offsets(list(topic_of))).items():
                     consumer.seek(partition, end)
@@ -177,6 +167,7 @@ class KafkaLog:
     async def close(self) -> None:
         clients = self._producer, self._admin, self._offsets, self._peeker
         await asyncio.gather(*(client.close() for client in clients))
+        await self._clients.monitor.close()
 
     def _prefixed(self, name: str) -> str:
         return f"{self._settings.prefix}.{name}"
@@ -184,7 +175,8 @@ class KafkaLog:
     @asynccontextmanager
     async def _with_timeout(self) -> AsyncIterator[None]:
         """Apply the timeout, without which an idempotent producer would retry for ever."""
-        async with _as_unavailable(), asyncio.timeout(self._timeout):
+        allowance = _FAIL_OVER_ALLOWANCE if self._clients.monitor.has_several_brokers else 0
+        async with as_unavailable(), asyncio.timeout(self._timeout + allowance):
             yield
 
     async def _bounds(self, topic: str) -> dict[TopicPartition, tuple[int, int]]:
@@ -220,7 +212,7 @@ class KafkaLog:
             ] in _TOPIC_NOT_READY:
                 self._known_topics.discard(topic)
                 await asyncio.sleep(0.05)
-        _raise_for(result["error_code"])
+        raise_for(result["error_code"])
         self._known_topics.add(topic)
         return [TopicPartition(name, each["partition"]) for each in result["partitions"]]
 
@@ -235,7 +227,7 @@ class KafkaLog:
         new = NewTopic(self._prefixed(topic), partitions, replicas, topic_configs=config)
         for _, code, *_ in (await admin.create_topics([new])).topic_errors:
             if code != errors.TopicAlreadyExistsError.errno:
-                _raise_for(code)
+                raise_for(code)
 
 
 class _Subscription:
@@ -279,82 +271,6 @@ class _SharedRequest:
                 self._result = await fetch()
                 self._finished_count = self._started_count
             return self._result
-
-
-class _Client:
-    """An aiokafka client that starts on first use, and is replaced after any failure.
-
-    A producer whose batch has expired refuses all later ones as out of sequence.
-    """
-
-    def __init__(self, make: Callable[[], Any]) -> None:
-        self._make = make
-        self._client: Any = None
-        self._starting = asyncio.Lock()
-        self._retired: dict[asyncio.Task[None], Any] = {}
-
-    @asynccontextmanager
-    async def use(self) -> AsyncIterator[Any]:
-        client = await self._started()
-        try:
-            with lost_connections():
-                yield client
-        except (errors.KafkaError, OSError, asyncio.CancelledError):
-            if self._client is client:
-                self._client = None
-                self._retire(client, after=_TIMEOUT)  # other tasks may still be using it
-            raise
-
-    async def close(self) -> None:
-        clients = [self._client, *self._retired.values()]
-        self._client = None
-        for task in self._retired:
-            task.cancel()
-        await asyncio.gather(*map(_stop, clients), return_exceptions=True)
-
-    async def _started(self) -> Any:
-        async with self._starting:
-            if self._client is None:
-                client = self._make()
-                try:
-                    with lost_connections():
-                        await client.start()
-                except BaseException:
-                    self._retire(client, after=0)
-                    raise
-                self._client = client
-            return self._client
-
-    def _retire(self, client: Any, after: float) -> None:
-        async def stop_later() -> None:
-            await asyncio.sleep(after)
-            await _stop(client)
-
-        task = asyncio.create_task(stop_later())
-        self._retired[task] = client
-        task.add_done_callback(self._retired.pop)
-
-
-async def _stop(client: Any) -> None:
-    if client is not None:
-        with suppress(errors.KafkaError, OSError), lost_connections():
-            async with asyncio.timeout(3):
-                await (client.close() if isinstance(client, AIOKafkaAdminClient) else client.stop())
-
-
-@asynccontextmanager
-async def _as_unavailable() -> AsyncIterator[None]:
-    try:
-        yield
-    except TimeoutError as error:
-        raise Unavailable("Kafka does not respond") from error
-    except (errors.KafkaError, OSError) as error:
-        raise Unavailable(f"Kafka cannot be used: {error}") from error
-
-
-def _raise_for(code: int) -> None:
-    if code:
-        raise errors.for_code(code)()
 
 
 def _record(topic: str, message: Any) -> EventRecord:

@@ -1,12 +1,12 @@
-"""The `Tables` port on SQLite for embedded mode, and on PostgreSQL for a cluster."""
+"""The `Tables` port on SQLite for embedded mode, and the part that PostgreSQL shares with it."""
 
 import asyncio
-import hashlib
 import sqlite3
 import threading
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
@@ -19,7 +19,7 @@ from alembic.runtime.migration import MigrationStep
 from alembic.script import ScriptDirectory
 from alembic.script.revision import RevisionError
 from alembic.util import CommandError
-from sqlalchemy.dialects import postgresql, sqlite
+from sqlalchemy.dialects import sqlite
 
 from dimsehub.errors import DamagedTables, DimsehubError, OutOfSpace, Unavailable, UsageError
 from dimsehub.platform.adapters.disk_reserve import ReserveFile
@@ -28,7 +28,7 @@ from dimsehub.util.threads import WorkerThreads
 
 T = TypeVar("T")
 
-_CONNECTIONS = 4
+CONNECTIONS = 4
 # How long the readiness check reports a full disk. It is longer than the pause between retries.
 _REPORT_FULL_FOR = 15.0
 _ALEMBIC_LOCK = threading.Lock()  # Alembic keeps its context in a global
@@ -48,15 +48,15 @@ def _from_json(text: str | bytes) -> Any:
         raise
 
 
-_ENGINE_OPTIONS: dict[str, Any] = {
+ENGINE_OPTIONS: dict[str, Any] = {
     "hide_parameters": True,  # they hold patient data
     "json_serializer": lambda value: pydantic_core.to_json(value).decode(),
     "json_deserializer": _from_json,
-    "pool_size": 2 * _CONNECTIONS,
+    "pool_size": 2 * CONNECTIONS,
 }
 
 
-class _SqlTables(ABC):
+class SqlTables(ABC):
     """What both databases share: worker threads, migrations and the handling of outages.
 
     Once damage is found, all work is refused, because a read could be wrong and a write could be
@@ -69,7 +69,7 @@ class _SqlTables(ABC):
         self._damage_message = ""  # the message for the operator
         self._full_message = ""
         self._full_until = 0.0
-        self._readers = WorkerThreads(_CONNECTIONS, "tables-read")
+        self._readers = WorkerThreads(CONNECTIONS, "tables-read")
         self._writers = WorkerThreads(writers, "tables-write")
 
     async def migrate(self, name: str, scripts: Path) -> None:
@@ -96,7 +96,7 @@ class _SqlTables(ABC):
     def lock(self, connection: sa.Connection, names: Iterable[str]) -> None: ...
 
     @abstractmethod
-    def _begin_writing(self, connection: sa.Connection) -> None: ...
+    def _transaction(self, writes: bool) -> AbstractContextManager[sa.Connection]: ...
 
     @abstractmethod
     def _as_outage(self, error: BaseException | None) -> DimsehubError | None:
@@ -105,9 +105,7 @@ class _SqlTables(ABC):
     def _run(self, work: Callable[[sa.Connection], T], writes: bool) -> T:
         self._refuse_if_damaged()
         try:
-            with self._engine.begin() as connection:
-                if writes:
-                    self._begin_writing(connection)
+            with self._transaction(writes) as connection:
                 return work(connection)
         except (sa.exc.DBAPIError, _ZeroedValue) as error:
             if outage := self._record_outage(getattr(error, "orig", error)):
@@ -150,7 +148,7 @@ class _SqlTables(ABC):
                 ) from None
 
 
-class SqliteTables(_SqlTables):
+class SqliteTables(SqlTables):
     """Tables in one file, which only this process writes to."""
 
     def __init__(
@@ -160,7 +158,7 @@ class SqliteTables(_SqlTables):
         self._reserve = reserve
         self._scan = DamageScan(path, self._record_damage)
         engine = sa.create_engine(
-            "sqlite://", creator=self._connect, poolclass=sa.QueuePool, **_ENGINE_OPTIONS
+            "sqlite://", creator=self._connect, poolclass=sa.QueuePool, **ENGINE_OPTIONS
         )
         # Insert many rows with one statement, since each statement releases the GIL four times.
         engine.dialect.use_insertmanyvalues_wo_returning = True
@@ -213,10 +211,14 @@ class SqliteTables(_SqlTables):
         connection.execute(f"PRAGMA journal_size_limit={64 << 20}")
         return connection
 
-    def _begin_writing(self, connection: sa.Connection) -> None:
-        if self._reserve:
-            self._reserve.make_room()
-        connection.exec_driver_sql("BEGIN IMMEDIATE")
+    @contextmanager
+    def _transaction(self, writes: bool) -> Iterator[sa.Connection]:
+        with self._engine.begin() as connection:
+            if writes:
+                if self._reserve:
+                    self._reserve.make_room()
+                connection.exec_driver_sql("BEGIN IMMEDIATE")
+            yield connection
 
     def _as_outage(self, error: BaseException | None) -> DimsehubError | None:
         code = getattr(error, "sqlite_errorcode", 0) & 0xFF
@@ -228,58 +230,4 @@ class SqliteTables(_SqlTables):
             return DamagedTables(repair_advice(self._path))
         if isinstance(error, sqlite3.OperationalError):
             return Unavailable(f"{self._path.name} cannot be used: {error}")
-        return None
-
-
-class PostgresTables(_SqlTables):
-    """Tables in a database that all services and their replicas share."""
-
-    def __init__(self, url: str, *, works_when_damaged: bool = False) -> None:
-        try:
-            address = sa.make_url(url).set(drivername="postgresql+psycopg")
-        except (sa.exc.ArgumentError, ValueError):
-            raise UsageError(
-                "`postgres.url` is invalid. Write it as postgresql://user:password@host/db"
-            ) from None
-        timeouts = {"connect_timeout": "5", "tcp_user_timeout": "30000", "keepalives_idle": "30"}
-        address = address.update_query_dict(timeouts | dict(address.query))
-        engine = sa.create_engine(address, pool_pre_ping=True, **_ENGINE_OPTIONS)
-        super().__init__(engine, writers=_CONNECTIONS, works_when_damaged=works_when_damaged)
-
-    def lock(self, connection: sa.Connection, names: Iterable[str]) -> None:
-        digests = (hashlib.sha256(name.encode()).digest()[:8] for name in names)
-        numbers = sorted({int.from_bytes(digest, signed=True) for digest in digests})
-        locks = "SELECT pg_advisory_xact_lock(n) FROM unnest(CAST(:numbers AS bigint[])) AS n"
-        connection.execute(sa.text(locks), {"numbers": numbers})
-
-    def insert(self, table: sa.Table) -> postgresql.Insert:
-        return postgresql.insert(table)
-
-    def _begin_writing(self, connection: sa.Connection) -> None:
-        """Do nothing, because PostgreSQL locks each row when it is written."""
-
-    def _as_outage(self, error: BaseException | None) -> DimsehubError | None:
-        import psycopg  # an embedded hub starts without it
-
-        cause = str(error).partition("\n")[0]  # the later lines can quote values
-        if isinstance(error, psycopg.errors.DataCorrupted | psycopg.errors.IndexCorrupted):
-            return DamagedTables(
-                f"The PostgreSQL database is damaged: {cause}. If that names an index, REINDEX "
-                "repairs it with no loss. Otherwise restore the database from a backup, which "
-                "loses the orders, MPPS records, jobs and audit entries since that backup, "
-                "but no image. Then restart this service."
-            )
-        if isinstance(error, psycopg.errors.DiskFull):
-            return OutOfSpace("The disk for PostgreSQL is full. Enlarge it")
-        # These cover a lost connection, a deadlock, a standby after a fail-over, and missing rights
-        # or tables. The current event causes none of them, so it must not become a dead letter.
-        outages = (
-            psycopg.OperationalError,
-            psycopg.InterfaceError,
-            psycopg.errors.ReadOnlySqlTransaction,
-            psycopg.errors.InsufficientPrivilege,
-            psycopg.errors.UndefinedTable,
-        )
-        if isinstance(error, outages):
-            return Unavailable(f"PostgreSQL cannot be used: {cause}")
         return None

@@ -14,7 +14,14 @@ from dimsehub import __version__
 from dimsehub.contracts.call import Calls, Empty
 from dimsehub.contracts.calls.catalogue import SERVICES
 from dimsehub.contracts.calls.overview import ServiceHealth, health_call
-from dimsehub.errors import DamagedTables, OutOfSpace, Unavailable, UsageError, describe
+from dimsehub.errors import (
+    DamagedTables,
+    OutOfSpace,
+    TablesBlocked,
+    Unavailable,
+    UsageError,
+    describe,
+)
 from dimsehub.platform.adapters.local_calls import LocalCalls
 from dimsehub.platform.audit import AuditEntry, record
 from dimsehub.platform.oidc.provider import IdentityProvider
@@ -173,7 +180,7 @@ async def _run_check(check: ReadinessCheck) -> str:
             await check()
     except TimeoutError:
         return "no response"
-    except (OutOfSpace, DamagedTables) as error:
+    except (OutOfSpace, DamagedTables, TablesBlocked) as error:
         return Degraded(error)
     except Exception as error:
         return describe(error)

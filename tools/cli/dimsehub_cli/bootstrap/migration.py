@@ -6,8 +6,8 @@ from importlib.resources import files
 from pathlib import Path
 
 from dimsehub.contracts.calls.catalogue import SERVICES_WITH_JOBS
-from dimsehub.errors import Unavailable, UsageError
-from dimsehub.platform.adapters.sql_tables import PostgresTables
+from dimsehub.errors import TablesBlocked, Unavailable, UsageError
+from dimsehub.platform.adapters.postgres_tables import PostgresTables
 from dimsehub.settings import SettingsSource
 from dimsehub.util.tasks import back_off
 from dimsehub_cli import output
@@ -15,13 +15,13 @@ from dimsehub_cli import output
 
 def migrate_cluster(config: Path | None, timeout: float) -> None:
     """Migrate the tables. First wait up to `timeout` seconds for PostgreSQL to be available."""
-    url = SettingsSource(config).current.postgres.url
-    if not url:
+    settings = SettingsSource(config).current.postgres
+    if not settings.url:
         raise UsageError(
             "`dimsehub migrate` needs `postgres.url` (or DIMSEHUB_POSTGRES__URL). "
             "`dimsehub up` migrates its own tables when it starts."
         )
-    asyncio.run(_migrate(PostgresTables(url.get_secret_value()), timeout))
+    asyncio.run(_migrate(PostgresTables(settings.url.get_secret_value(), settings), timeout))
 
 
 async def _migrate(tables: PostgresTables, timeout: float) -> None:
@@ -39,6 +39,8 @@ async def _wait_until_available(tables: PostgresTables, deadline: float) -> None
         try:
             await tables.check()
             return
+        except TablesBlocked:
+            return  # A migration waits for locks by itself.
         except Unavailable as error:
             if time.monotonic() >= deadline:
                 raise

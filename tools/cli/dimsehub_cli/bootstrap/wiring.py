@@ -15,7 +15,7 @@ from dimsehub.platform.adapters import sqlite_log
 from dimsehub.platform.adapters.disk_reserve import DiskReserve, ReserveFile
 from dimsehub.platform.adapters.folder_blobs import FolderBlobs
 from dimsehub.platform.adapters.local_calls import LocalCalls
-from dimsehub.platform.adapters.sql_tables import PostgresTables, SqliteTables
+from dimsehub.platform.adapters.sql_tables import SqliteTables
 from dimsehub.platform.adapters.sqlite_state import SqliteState
 from dimsehub.platform.ports import Ports
 from dimsehub.platform.ports.blobs import BlobStore
@@ -82,6 +82,7 @@ async def cluster_ports(settings: Settings, token: str) -> AsyncIterator[Ports]:
     """
     from dimsehub.platform.adapters.http_calls import HttpCalls
     from dimsehub.platform.adapters.kafka_log import KafkaLog
+    from dimsehub.platform.adapters.postgres_tables import PostgresTables
     from dimsehub.platform.adapters.redis_state import RedisState
 
     def open_blobs() -> BlobStore:
@@ -101,7 +102,9 @@ async def cluster_ports(settings: Settings, token: str) -> AsyncIterator[Ports]:
         example = "postgresql://user:password@host/db"
         url = require_setting(settings.postgres.url, "postgres.url", example)
         survives_damage = name == _SERVICE_THAT_SURVIVES_DAMAGE
-        tables = PostgresTables(url.get_secret_value(), works_when_damaged=survives_damage)
+        tables = PostgresTables(
+            url.get_secret_value(), settings.postgres, works_when_damaged=survives_damage
+        )
         return _close_on_exit(stack, tables)
 
     def open_calls(service: str) -> Calls:
