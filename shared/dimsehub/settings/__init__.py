@@ -12,16 +12,15 @@ if TYPE_CHECKING:
     from dimsehub.settings.hl7_senders import Hl7Sender
     from dimsehub.settings.model import (
         JobSettings,
-        KafkaSettings,
         LogSettings,
         RetentionSettings,
-        S3Settings,
         Settings,
         StorageSettings,
     )
     from dimsehub.settings.peers import Peer
     from dimsehub.settings.printers import Printer
     from dimsehub.settings.routes import Route
+    from dimsehub.settings.servers import KafkaSettings, PostgresSettings, RedisSettings, S3Settings
     from dimsehub.settings.source import SettingsSource
     from dimsehub.settings.types import AeTitle, check_ae_title
     from dimsehub.settings.worklist import Hl7Receiver, Hl7Settings, StationRule, Upstream
@@ -36,7 +35,9 @@ __all__ = [
     "KafkaSettings",
     "LogSettings",
     "Peer",
+    "PostgresSettings",
     "Printer",
+    "RedisSettings",
     "RetentionSettings",
     "Route",
     "Rule",
@@ -49,7 +50,7 @@ __all__ = [
     "Upstream",
     "check_ae_title",
 ]
-_MODULES = ("types", "source", "model", "dicom_section", "peers", "printers", "worklist")
+_MODULES = ("types", "source", "model", "dicom_section", "servers", "peers", "printers", "worklist")
 
 
 def __getattr__(name: str) -> object:
