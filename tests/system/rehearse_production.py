@@ -59,11 +59,11 @@ def test_an_exam_goes_through_the_production_overlay(tmp_path, kafka):
             "DIMSEHUB_POSTGRES__URL": postgres.new_database().replace("hub@", f"hub:{PASSWORD}@"),
             "DIMSEHUB_REDIS__URL": redis.url,
             "DIMSEHUB_KAFKA__PASSWORD": PASSWORD,
-            "DIMSEHUB_KAFKA__REPLICAS": "1",  # This Kafka has one broker.
             "DIMSEHUB_BLOBS__S3__ACCESS_KEY_ID": bucket["access_key_id"],
             "DIMSEHUB_BLOBS__S3__SECRET_ACCESS_KEY": bucket["secret_access_key"],
         }
         assert [*secret] == documented_secret()
+        secret["DIMSEHUB_KAFKA__REPLICAS"] = "1"  # This Kafka has one broker.
         secret["SSL_CERT_FILE"] = "/authorities.pem"  # This replaces the system's authorities.
         outside = {"kafka.example.org:9093": kafka.secure, "192.0.2.9": "127.0.0.1"}
         outside |= {

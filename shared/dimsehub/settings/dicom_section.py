@@ -59,7 +59,10 @@ class DicomSettings(Section):
 
     @property
     def accepts_unknown_callers(self) -> bool:
-        """Whether a caller that is not under [peers] is accepted. By default, only on loopback."""
+        """Whether a caller that is not under [peers] is accepted. By default, only on loopback.
+
+        A proxy lets other machines reach the loopback address, so it turns that default off.
+        """
         if self.allow_unknown_callers is not None:
             return self.allow_unknown_callers
-        return is_loopback(self.host)
+        return is_loopback(self.host) and not self.trusted_proxies
