@@ -42,8 +42,9 @@ def compose(podman, device, tmp_path_factory):
     variables = {"DICOM_ADDRESS": "0.0.0.0:104", "HL7_ADDRESS": "0.0.0.0:2575"}
     variables["HL7_SENDERS"] = f"10.98.0.0/24 {DEVICE}"
     with Compose(podman, tmp_path_factory.mktemp("compose"), variables).engine() as compose:
-        # Compose has to build the image. It cannot download anything, but the layers are cached.
-        podman("untag", "dimsehub:latest", "docker.io/library/dimsehub:latest")
+        podman(
+            "untag", "dimsehub:latest", "docker.io/library/dimsehub:latest"
+        )  # Compose builds it.
         compose("up", "--detach", "--wait")
         yield compose
 

@@ -63,7 +63,7 @@ def test_the_default_command_stores_an_exam_and_keeps_it_in_a_volume(podman):
 
 
 def test_the_health_check_fails_without_a_hub(podman):
-    check = podman.inspect("dimsehub")["Config"]["Healthcheck"]["Test"][1:]
+    check = podman.inspect("dimsehub")["Healthcheck"]["Test"][1:]
 
     result = podman.attempt(*RUN, "--rm", f"--entrypoint={json.dumps(check)}", "dimsehub")
 

@@ -17,7 +17,7 @@ from tests.support.containers.deployment import confined
 from tests.support.containers.kubernetes import ControlPlane, PlayedPods
 from tests.support.containers.namespaces import wait_patiently
 from tests.support.deployments import K8S, make_secrets, port_number
-from tests.support.rehearsed_exam import run_exam
+from tests.support.rehearsed_exam import call_console, run_exam
 from tests.support.servers import http
 
 pytestmark = pytest.mark.cluster
@@ -125,14 +125,19 @@ def test_the_trial_is_admitted_and_its_pods_process_an_exam(kubectl, podman, tmp
 
 
 def assert_new_pods_keep_the_data(played):
-    def run(*arguments):
-        return played.execute("dimsehub-console", "dimsehub", *arguments)
+    def studies():
+        with suppress(httpx.HTTPError):
+            keys = {"AccessionNumber": "A7", "NumberOfStudyRelatedInstances": ""}
+            pages = call_console(
+                played, "dimsehub-console", "storage/find", level="STUDY", keys=keys
+            )
+            return [match for page in pages for match in page.get("matches", [])]
 
-    studies = run("studies", "list", "--json").stdout
-    assert "A7" in studies
+    before = wait_patiently(studies)
 
     for name in *SERVERS, "dimsehub-storage":
         played.play(name)
 
-    wait_patiently(lambda: run("studies", "list", "--json").stdout == studies)
-    assert run("verify").returncode == 0
+    assert wait_patiently(studies) == before
+    verified = played.execute("dimsehub-console", "dimsehub", "verify")
+    assert verified.returncode == 0, verified

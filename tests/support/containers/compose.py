@@ -9,9 +9,6 @@ from tests.support.deployments import ROOT
 from tests.support.processes import Process
 from tests.support.programs import need
 
-_FILES = ["compose.yaml", "Dockerfile", ".dockerignore", "pyproject.toml", "README.md", "LICENSE"]
-_FOLDERS = ["deploy", "requirements", "services", "shared", "tools"]
-
 
 class Compose(Deployment):
     """This is a copy of the project, in which Compose runs. Call it with Compose's arguments."""
@@ -21,11 +18,10 @@ class Compose(Deployment):
         program = conda_program("docker-compose", "docker-compose=5.5.1")
         self._program = need(program, "Docker Compose (which micromamba fetches)")
         self.folder, self.project = folder, folder / "project"
-        for name in _FOLDERS:
-            ignored = shutil.ignore_patterns("__pycache__")
-            shutil.copytree(ROOT / name, self.project / name, ignore=ignored)
-        for name in _FILES:
-            shutil.copy(ROOT / name, self.project)
+        shutil.copytree(ROOT / "deploy", self.project / "deploy")
+        shutil.copy(ROOT / "compose.yaml", self.project)
+        # Compose cannot download packages here, so it builds on what Podman made of the real file.
+        (self.project / "Dockerfile").write_text("FROM dimsehub:trial\n")
         (self.project / ".env").write_text("".join(f"{k}={v}\n" for k, v in variables.items()))
         # There is no stand-in for Grafana, because neither Debian nor Maven has it.
         (self.project / "compose.override.yaml").write_text("services: {grafana: {profiles: [no]}}")

@@ -123,7 +123,7 @@ class PlayedPods(Deployment):
         ]
         file = self._folder / f"{name}.yaml"
         file.write_text(yaml.safe_dump_all([*self._data, _for_podman(pod)]))
-        self.podman("pod", "rm", "--force", "--ignore", pod["metadata"]["name"])
+        self.podman.remove_pods(pod["metadata"]["name"])
         network = f"--network=pods:{','.join(aliases)}".removesuffix(":")
         self.podman("kube", "play", "--replace", "--build=false", network, file)
 

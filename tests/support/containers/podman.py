@@ -51,6 +51,7 @@ class Podman(Machine):
         self.folder, self.programs = folder, program.parent
         self._lock = (STORAGE / "lock").open("w")
         fcntl.flock(self._lock, fcntl.LOCK_EX)
+        self._hidden_cgroups = [*filter(os.path.ismount, (_CGROUPS / "cpu", _CGROUPS / "memory"))]
         self._hide_host_folders()
         places = {"prefix": program.parents[1], "dns": DNS_SERVER, "folder": folder}
         settings = _SETTINGS.format(init=Path(on_path("catatonit")), **places)
@@ -90,9 +91,15 @@ class Podman(Machine):
         (description,) = json.loads(self("inspect", name))
         return description
 
+    def remove_pods(self, *arguments):
+        # Podman writes a pod's limits to the hidden cgroups, and then expects them to be empty.
+        for controller in self._hidden_cgroups:
+            self.run("find", controller, "-type", "f", "-delete")
+        self("pod", "rm", "--force", "--ignore", *arguments)
+
     def remove_containers(self):
         """Remove all pods, containers, volumes and secrets. The images stay."""
-        self("pod", "rm", "--all", "--force", "--time=0")
+        self.remove_pods("--all", "--time=0")
         self("rm", "--all", "--force", "--time=0")
         self("volume", "rm", "--all", "--force")
         self("secret", "rm", "--all")
@@ -133,8 +140,9 @@ class Podman(Machine):
         else:
             self.run("mount", "--bind", own, resolver)
         # With version 1 of cgroups, this keeps the containers within the limits of the tests.
-        for controller in filter(os.path.ismount, (_CGROUPS / "cpu", _CGROUPS / "memory")):
+        for controller in self._hidden_cgroups:
             self.run("umount", controller)
+            self.run("mount", "--types", "tmpfs", "none", controller)
 
 
 def _remove_empty_cgroups():
