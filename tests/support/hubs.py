@@ -26,7 +26,13 @@ SERVICE_OF_COMMAND |= {
     "steps": "worklist",
     "hl7": "worklist",
 }
-SERVICE_OF_COMMAND |= {"routes": "storage", "print": "print", "films": "print", "media": "media"}
+SERVICE_OF_COMMAND |= {
+    "routes": "storage",
+    "cohort": "media",
+    "print": "print",
+    "films": "print",
+    "media": "media",
+}
 SERVICE_OF_COMMAND |= {"tokens": "console", "audit": "console", "correct": "storage"}
 SERVICE_OF_COMMAND |= {
     "console": "console",

@@ -11,7 +11,7 @@ from dimsehub.platform.jobs.store import UNFINISHED
 from dimsehub.platform.ports.blobs import BlobStore, keys_older_than
 from dimsehub.platform.ports.tables import Tables
 from dimsehub_media.orders import SPOOL_FOLDER
-from dimsehub_media.tables import arrivals, jobs, orders, volumes
+from dimsehub_media.tables import arrivals, cohorts, jobs, orders, volumes
 
 _MIN_SPOOL_AGE = 3600  # seconds; a spool is stored shortly before its order refers to it
 
@@ -25,7 +25,12 @@ async def prune(tables: Tables, blobs: BlobStore, outbox: Outbox, keep_days: flo
         is_old = orders.c.created_at < time.time() - keep_days * 86400
         deleted = db.execute(orders.delete().where(is_old, orders.c.id.not_in(unfinished)))
         outbox.audit(db, pruning_entries("media.keep_days", {"media order": deleted.rowcount}))
-        for order_column in (volumes.c.order, arrivals.c.order, jobs.jobs.c.subject):
+        for order_column in (
+            volumes.c.order,
+            arrivals.c.order,
+            cohorts.c.order,
+            jobs.jobs.c.subject,
+        ):
             db.execute(
                 sa.delete(order_column.table).where(order_column.not_in(sa.select(orders.c.id)))
             )

@@ -1,7 +1,7 @@
 """This module holds the job that prepares an order and writes its volumes to a burner."""
 
 import asyncio
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from contextlib import aclosing
 from functools import partial
 from pathlib import Path
@@ -12,9 +12,11 @@ from prometheus_client import Counter
 from dimsehub.contracts.call import Calls
 from dimsehub.contracts.calls.storage import STUDY_CONTENTS, StudyContentsRequest
 from dimsehub.contracts.calls.storage_client import report_unreadable
+from dimsehub.contracts.stored_version import StoredVersion
 from dimsehub.dicom.attributes import text
 from dimsehub.errors import DimsehubError, OutOfSpace, Unavailable, describe
 from dimsehub.platform.audit import AuditSubject
+from dimsehub.platform.audit.access import DOWNLOAD
 from dimsehub.platform.jobs import Job, JobDeferred, JobHandler, JobStore
 from dimsehub.platform.ports.blobs import BlobStore, UnreadableBlob
 from dimsehub.settings import SettingsSource
@@ -23,6 +25,8 @@ from dimsehub.util.files import atomic_write, make_durable_folder, write_behind
 from dimsehub.util.text_images import TextRenderer
 from dimsehub.util.wording import size
 from dimsehub_media import orders
+from dimsehub_media.cohorts.matching import match_list
+from dimsehub_media.cohorts.results import Cohort, load_cohort, record_disclosure, save_results
 from dimsehub_media.containers.drive import DiscFailed, DiscNeeded, Drive
 from dimsehub_media.containers.sessions import add_session
 from dimsehub_media.generators import iterate_in_thread, throttle
@@ -83,17 +87,15 @@ class MediaJobHandler(JobHandler):
             orders.change(db, order.id, stage="preparing", percent=0)
             return {*db.scalars(sa.select(arrivals.c.sop_instance_uid).filter_by(order=order.id))}
 
-        def finish(db: sa.Connection) -> None:
-            orders.save_volumes(db, order.id, preparation.volumes if preparation.spool_key else [])
-            contents = preparation.contents.model_dump(mode="json")
-            orders.change(db, order.id, contents=contents, spool=preparation.spool_key)
-
         received_uids = await self._store.tables.write(begin)
-        versions = await locate_instances(self._storage, order.export, received_uids)
         settings = self._source.current
         preparation = Preparation(
             order, settings, self._blobs, self._text_renderer, limits=settings.limits.for_services()
         )
+        if cohort := await self._store.tables.read(partial(load_cohort, order_id=order.id)):
+            await self._prepare_cohort(order, cohort, preparation)
+            return
+        versions = await locate_instances(self._storage, order.export, received_uids)
         request = StudyContentsRequest(
             studies=[], instances=[version.sop_instance_uid for version in versions]
         )
@@ -102,11 +104,44 @@ class MediaJobHandler(JobHandler):
         preparation.contents.subjects = [AuditSubject.of(study) for study in studies]
         for uid in sorted(received_uids - {version.sop_instance_uid for version in versions}):
             preparation.leave_out(uid, "The hub no longer has this instance")
+        await self._build(order, preparation, versions, partial(_save, order, preparation))
+        if received_uids:  # the API has already audited an order that a user requested
+            record_export(order.export, versions)
+
+    async def _prepare_cohort(self, order: Order, cohort: Cohort, preparation: Preparation) -> None:
+        """Find the studies of a cohort's list, and build its volumes and its tables."""
+        matches = await match_list(self._storage, cohort.key, cohort.entries)
+        contents = preparation.contents
+
+        def save(db: sa.Connection) -> None:
+            identities = preparation.new_identities if preparation.spool_key else None
+            save_results(db, order.id, cohort, matches, contents, identities)
+            _save(order, preparation, db)
+
+        if order.export.dry_run or not matches.studies:
+            await self._store.tables.write(save)
+            if order.export.dry_run:
+                return
+            raise DimsehubError("No row of the list selects a study, so nothing was exported.")
+        subjects = (AuditSubject.of(study.attributes) for study in matches.studies)
+        contents.subjects = list(dict.fromkeys(subjects))
+        contents.studies = [subject.study for subject in contents.subjects]
+        detail = f"De-identified, as the cohort {order.id}."
+        record_disclosure(contents.subjects, detail, DOWNLOAD, cohort.ordered_by)
+        await self._build(order, preparation, matches.versions, save)
+
+    async def _build(
+        self,
+        order: Order,
+        preparation: Preparation,
+        versions: list[StoredVersion],
+        save: Callable[[sa.Connection], None],
+    ) -> None:
         try:
             await self._run_with_progress(order, preparation.run(versions))
         except DimsehubError:
             # Save the list of omitted instances, which explains the failure.
-            await self._store.tables.write(finish)
+            await self._store.tables.write(save)
             raise
         finally:
             faulty = {
@@ -114,9 +149,7 @@ class MediaJobHandler(JobHandler):
             }
             keys = (version.blob_key for version in versions if version.sop_instance_uid in faulty)
             await report_unreadable(self._storage, keys)
-        await self._store.tables.write(finish)
-        if received_uids:  # the API has already audited an order that a user requested
-            record_export(order.export, versions)
+        await self._store.tables.write(save)
 
     async def _write(self, ae_title: str, prepared: PreparedVolume) -> None:
         """Write one volume. Defer the job if it needs a disc, or if the attempt fails."""
@@ -206,3 +239,9 @@ class MediaJobHandler(JobHandler):
         async with aclosing(iterate_in_thread(throttle(work))) as percentages:
             async for percent in percentages:
                 await update_order(self._store, order.id, percent=percent)
+
+
+def _save(order: Order, preparation: Preparation, db: sa.Connection) -> None:
+    orders.save_volumes(db, order.id, preparation.volumes if preparation.spool_key else [])
+    contents = preparation.contents.model_dump(mode="json")
+    orders.change(db, order.id, contents=contents, spool=preparation.spool_key)

@@ -20,7 +20,7 @@ from dimsehub.errors import DimsehubError, Unavailable, UsageError, describe
 from dimsehub.platform.ports.blobs import BlobStore, new_blob_key
 from dimsehub.settings import Settings
 from dimsehub.util.text_images import TextRenderer
-from dimsehub_media.filesets.builder import FileSetBuilder, SeriesFiles
+from dimsehub_media.filesets.builder import FileSetBuilder, NewIdentity, SeriesFiles
 from dimsehub_media.filesets.pages import VIEWER, patient_line
 from dimsehub_media.filesets.volume_files import Spool, VolumeFile
 from dimsehub_media.filesets.volumes import Volume, assemble_volume, split_into_volumes
@@ -58,6 +58,7 @@ class Preparation:
         self.contents = MediaContents()
         self.volumes: list[Volume] = []
         self.spool_key = ""
+        self.new_identities: dict[str, NewIdentity] = {}
 
     def run(self, versions: list[StoredVersion]) -> Generator[int]:
         """Build the volumes from the stored versions, and yield percentages. Does blocking I/O."""
@@ -85,6 +86,7 @@ class Preparation:
                 self._add(builder, version)
                 yield 100 * done // len(versions)
             series = builder.finish()
+            self.new_identities = builder.new_identities
             if not series:
                 left_out = self.contents.left_out
                 reason = left_out[0].reason if left_out else "The instances were deleted."

@@ -17,6 +17,7 @@ from dimsehub_media import tables
 from dimsehub_media.api import MediaApi
 from dimsehub_media.arrival_collector import ArrivalCollector
 from dimsehub_media.cleanup import prune
+from dimsehub_media.cohorts.api import CohortApi
 from dimsehub_media.importer import Importer
 from dimsehub_media.job_handler import MediaJobHandler
 from dimsehub_media.orders import JOB_KIND
@@ -51,6 +52,7 @@ class Media:
             )
             | api.handlers()
             | ResearchApi(source, self._tables, api, storage).handlers()
+            | CohortApi(source, self._runner).handlers()
             | IMPORT.handled_by(Importer(source, self._blobs, self._event_log).import_upload)
             | JobApi(self._runner).handlers(self._outbox)
         )

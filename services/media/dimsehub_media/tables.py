@@ -49,6 +49,15 @@ arrivals = sa.Table(
     sa.Column("sop_instance_uid", SortedText, nullable=False),
 )
 
+# The orders that are cohorts. `cohorts/results.py` describes both JSON columns.
+cohorts = sa.Table(
+    "media_cohorts",
+    metadata,
+    sa.Column("order", SortedText, primary_key=True),
+    sa.Column("request", sa.JSON, nullable=False),  # the list, and who ordered it
+    sa.Column("results", sa.JSON, nullable=False),  # the key table, and the rows not found
+)
+
 # One row, with the time of the service's first start. A service that is added to an existing hub
 # reads the whole event log, and must not burn all those old instances.
 first_start = sa.Table("media_first_start", metadata, sa.Column("at", sa.Double, nullable=False))

@@ -30,6 +30,7 @@ def _check_capacity(size: int) -> int:
 
 
 Size = Annotated[ByteSize, BeforeValidator(_normalise_size)]
+Capacity = Annotated[Size, AfterValidator(_check_capacity)]
 ProfileName = Annotated[str, AfterValidator(lambda name: find_media_profile(name).name)]
 
 
@@ -44,7 +45,7 @@ class MediaOptions(Section):
     profile: ProfileName | None = None
     """The media application profile, such as `STD-GEN-DVD-JPEG`. It decides the transfer syntaxes
     and the size of a volume. Without one, all instances are in Explicit VR Little Endian."""
-    capacity: Annotated[Size, AfterValidator(_check_capacity)] | None = None
+    capacity: Capacity | None = None
     """The size of one volume, in bytes or with a unit such as `700MB`. The minimum is 2 MB.
     A larger export spans several volumes. The default is the size of the profile, or unlimited
     without a profile."""

@@ -14,6 +14,7 @@ from dimsehub_cli.commands import (
     audit,
     backup,
     certs,
+    cohort,
     commitments,
     conflicts,
     console,
@@ -108,6 +109,7 @@ app.add_typer(tokens.app, name="tokens", rich_help_panel=SECURITY)
 app.command("print", rich_help_panel=FILMS)(print_images.print_images)
 app.add_typer(films.app, name="films", rich_help_panel=FILMS)
 app.add_typer(media.app, name="media", rich_help_panel=FILMS)
+app.command(rich_help_panel=FILMS)(cohort.cohort)
 
 app.add_typer(orders.app, name="orders", rich_help_panel=EXAMS)
 app.add_typer(steps.app, name="steps", rich_help_panel=EXAMS)

@@ -1,7 +1,8 @@
 // The Media page, which lists the orders for discs and downloads.
 
 import { examUrl, fileUrl, isAllowed, requestAll } from "./api.js";
-import { button, infoDialog, requestButton } from "./controls.js";
+import { cohortSummary, cohortTableLinks, openCohortDialog } from "./cohorts.js";
+import { actionButton, button, infoDialog, requestButton } from "./controls.js";
 import { badge, h, heading, limitNote, link, row, table, twoLines } from "./dom.js";
 import { formatCount, formatSize, joinParts, sumOf, timestamp } from "./format.js";
 import { liveRegion } from "./live.js";
@@ -28,7 +29,7 @@ const COLUMNS = {
 export function mediaPage() {
   const textIfEmpty = "There are no discs or downloads yet. Create one on the page of an exam.";
   return [
-    heading("Media"),
+    heading("Media", actionButton("media/cohort-export", "Export a cohort", openCohortDialog)),
     liveRegion(
       () => requestAll("media/list", { limit: LIMIT }),
       (orders) => [table(orders, COLUMNS, textIfEmpty), limitNote(orders, LIMIT)],
@@ -54,13 +55,14 @@ export function omittedInstancesTable(order) {
   });
 }
 
-function contentsCell({ volumes, patients, studies, subjects }) {
-  if (!volumes.length) return "";
+function contentsCell({ volumes, patients, studies, subjects, cohort }) {
+  if (!volumes.length) return cohort ? cohortSummary(cohort) : "";
   const amounts = joinParts(
     formatCount(volumes.length, "volume"),
     formatCount(sumOf(volumes, "instances"), "instance"),
     formatSize(sumOf(volumes, "size")),
   );
+  if (cohort) return twoLines(cohortSummary(cohort), amounts);
   const names = patients.join("; ");
   if (studies.length !== 1) return twoLines(names, amounts);
   const exam = subjects[0] ?? { study: studies[0] };
@@ -73,6 +75,7 @@ function actionsCell(order) {
   return row(
     omitted.length > 0 && button(`${omitted.length} left out`, showOmitted),
     state === "ready" && isAllowed("media/download") && downloadLinks(order, ["zip", "iso"]),
+    cohortTableLinks(order),
     state === "ready" && requestButton("media/discard", "Discard", { id }),
     ["failed", "cancelled", "waiting"].includes(state) &&
       requestButton("media/retry", "Retry", { id }),

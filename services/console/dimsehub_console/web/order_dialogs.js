@@ -220,7 +220,7 @@ function describeKeptEdit({ keyword, old: fileValue, new: editedValue }) {
   return h("div.muted", `${kept} The file has ${formatValue(keyword, fileValue)}.`);
 }
 
-function readAsBase64(file) {
+export function readAsBase64(file) {
   return new Promise((resolve, reject) => {
     const reader = new FileReader();
     reader.onload = () => resolve({ name: file.name, content: reader.result.split(",")[1] ?? "" });

@@ -39,6 +39,9 @@ _DOCUMENT = tag_of("EncapsulatedDocument")
 _TAGS = KEY_TAGS | {_DOCUMENT, tag_of("EncapsulatedDocumentLength")}
 _MAX_IN_MEMORY = 16 << 20
 
+IDENTITY_KEYWORDS = ("PatientID", "StudyDate", "StudyInstanceUID")
+NewIdentity = tuple[str, ...]  # the values of those attributes after de-identification
+
 
 @dataclass(slots=True)
 class InstanceFiles:
@@ -82,6 +85,8 @@ class FileSetBuilder:
         self._deidentifier = deidentifier
         self._limits = limits
         self._series: dict[tuple[str, ...], SeriesFiles] = {}
+        # For each de-identified instance that was added, by its original SOP Instance UID.
+        self.new_identities: dict[str, NewIdentity] = {}
         # The presentation states, by the SOP Instance UID of each image that they apply to.
         self._presentation_states: dict[str, list[PresentationState]] = {}
 
@@ -109,7 +114,8 @@ class FileSetBuilder:
                 raise ChecksumMismatch
             file.seek(version.data_offset)
             for elements, source, syntax in self._data_sets(file, version):
-                self._add_changed(elements, source, syntax)
+                if identity := self._add_changed(elements, source, syntax):
+                    self.new_identities[version.sop_instance_uid] = identity
 
     def finish(self) -> list[SeriesFiles]:
         """Return the series in order of patient, study date and series number.
@@ -127,8 +133,11 @@ class FileSetBuilder:
                 )
         return sorted(self._series.values(), key=_sort_key)
 
-    def _add_changed(self, elements: Elements, source: IO[bytes], syntax: str) -> None:
-        """De-identify and transcode a data set as needed, and add the result to the spool."""
+    def _add_changed(self, elements: Elements, source: IO[bytes], syntax: str) -> NewIdentity:
+        """De-identify and transcode a data set as needed, and add the result to the spool.
+
+        Return its new identity, which is empty if it was not de-identified.
+        """
         with ExitStack() as stack:
             output = stack.enter_context(tempfile.SpooledTemporaryFile(_MAX_IN_MEMORY))
             deidentified = None
@@ -150,6 +159,7 @@ class FileSetBuilder:
             output.seek(len(meta.encode()))
             may_preview = not (deidentified and deidentified.may_show_text)
             self._add_instance(output, meta.transfer_syntax, volume_file, may_preview=may_preview)
+        return tuple(text_of(elements, each) for each in IDENTITY_KEYWORDS) if deidentified else ()
 
     def _is_copied_unchanged(self, version: StoredVersion) -> bool:
         allowed_syntaxes = self._profile.compressed_syntaxes or (uids.EXPLICIT,)

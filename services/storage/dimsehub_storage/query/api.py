@@ -6,10 +6,11 @@ from functools import partial
 
 from dimsehub.contracts.call import Empty, Handlers
 from dimsehub.contracts.calls import storage as calls
+from dimsehub.contracts.calls.cohorts import STUDIES_BY_VALUE, FoundStudy, StudiesByValueRequest
 from dimsehub.contracts.calls.storage import FindRequest, LocatedPage, MatchPage, StoredSyntax
 from dimsehub.platform.ports.tables import Tables
 from dimsehub_storage.index.readiness import IndexReadiness
-from dimsehub_storage.query.lookup import check_retrieve, locate, study_contents
+from dimsehub_storage.query.lookup import check_retrieve, locate, studies_by_value, study_contents
 from dimsehub_storage.query.paged_search import PagedSearch
 from dimsehub_storage.query.search import FindSearch
 from dimsehub_storage.query.study_files import study_files
@@ -44,6 +45,7 @@ class QueryApi:
             | calls.LOCATE.handled_by(self._locate)
             | calls.STUDY_FILES.handled_by(self._study_files)
             | calls.STORED_SYNTAXES.handled_by(self._stored_syntaxes)
+            | STUDIES_BY_VALUE.handled_by(self._studies_by_value)
             | calls.STUDY_CONTENTS.handled_by(self._study_contents)
         )
 
@@ -82,6 +84,11 @@ class QueryApi:
         await self._index.is_complete()  # waits, but responds even if the index is behind
         for row in await self._tables.read(lambda db: db.execute(syntaxes.select()).all()):
             yield StoredSyntax.model_validate(row, from_attributes=True)
+
+    async def _studies_by_value(self, request: StudiesByValueRequest) -> AsyncGenerator[FoundStudy]:
+        await self._index.require_complete()
+        for study in await self._tables.read(partial(studies_by_value, request)):
+            yield study
 
     async def _study_contents(
         self, request: calls.StudyContentsRequest

@@ -4,6 +4,7 @@ import sqlalchemy as sa
 
 from dimsehub.archive.identity import has_patient_id
 from dimsehub.archive.index_columns import Condition, first_value
+from dimsehub.contracts.calls.cohorts import FoundStudy, StudiesByValueRequest
 from dimsehub.contracts.calls.storage import FindRequest, StudyContents, StudyContentsRequest
 from dimsehub.contracts.stored_version import StoredVersion
 from dimsehub.dicom.attributes import Attributes, first_item, text
@@ -90,6 +91,23 @@ def study_contents(request: StudyContentsRequest, db: sa.Connection) -> list[Stu
     for study, uid in select_in_batches(db, members, series.c.study, found):
         found[study].instances.append(uid)
     return list(found.values())
+
+
+def studies_by_value(request: StudiesByValueRequest, db: sa.Connection) -> list[FoundStudy]:
+    """Return the studies whose UID, accession number or Patient ID is exactly one of the values."""
+    column = {
+        "StudyInstanceUID": studies.c.uid,
+        "AccessionNumber": studies.c.accession_number,
+        "PatientID": patients.c.patient_id,
+    }[request.keyword]
+    values = {value for value in request.values if value and "\0" not in value}
+    query = sa.select(*studies.c["id", "attributes"]).join_from(studies, patients)
+    rows = sorted(select_in_batches(db, query, column, values), key=lambda row: row.id)
+    return [
+        FoundStudy(attributes=row.attributes)
+        for row in rows
+        if text(row.attributes, request.keyword) in values
+    ]
 
 
 def _is_by_accession(query: FindRequest) -> bool:

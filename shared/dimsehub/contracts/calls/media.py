@@ -89,6 +89,19 @@ class VolumeView(BaseModel):
     """The maximum size of its ISO image in bytes."""
 
 
+class CohortSummary(BaseModel):
+    """What became of the list of a cohort."""
+
+    rows: int
+    """The number of rows in the list."""
+    studies: int | None = None
+    """The number of studies in the export. It is null until the order is prepared."""
+    not_found: int | None = None
+    """The number of rows that were not exported in full. It is null until the order is prepared."""
+    has_keys: bool = False
+    """True once `media/cohort-table` has the key table."""
+
+
 class MediaContents(BaseModel):
     """The contents of a media order. They are known once it is prepared, before it is written."""
 
@@ -102,6 +115,8 @@ class MediaContents(BaseModel):
     """The Study Instance UIDs as the hub has them, before any de-identification."""
     subjects: list[AuditSubject] = []
     """The same studies with their patients, if those are known."""
+    cohort: CohortSummary | None = None
+    """For a cohort, what became of its list. Otherwise it is null."""
 
     def audit_subjects(self) -> list[AuditSubject]:
         return self.subjects or [AuditSubject(study=uid) for uid in self.studies]

@@ -42,7 +42,7 @@ def export_medium(
                 message = f"Queued. `dimsehub media explain {order.id}` shows the progress."
                 output.info(message, to_stderr=as_json)
             else:
-                order = _wait_for_order(connection, order)
+                order = wait_for_order(connection, order)
             for volume in order.volumes:
                 if request.dry_run:
                     on_disc = size(volume.size_on_disc)
@@ -77,7 +77,7 @@ def save_order(api: HubApi, order_id: str, out: Path, if_exists: IfExists) -> No
             output.info(write(volume, out))
 
 
-def _wait_for_order(connection: BlockingHttpCalls, order: MediaView) -> MediaView:
+def wait_for_order(connection: BlockingHttpCalls, order: MediaView) -> MediaView:
     """Show the progress of an order, and return its final state. Raise if it did not succeed."""
     shown_reason = ""
     with output.progress_bar("Exporting", 100) as set_progress:
