@@ -282,7 +282,7 @@ tests:
             exp_annotations: {summary: "The queue PACS has failed jobs. Number of jobs: 3."}
       - {alertname: JobsFailed, eval_time: 3m, exp_alerts: []}
 
-  - name: a queue stalls; a paused one is meant to
+  - name: a queue stalls; one that is paused, or that waited for its hours, is meant to
     interval: 1m
     input_series:
       - series: dimsehub_jobs_oldest_seconds{service="storage", queue="PACS"}
@@ -293,6 +293,10 @@ tests:
         values: 14300+60x5
       - series: dimsehub_queue_paused{service="storage", queue="VNA"}
         values: 1x5
+      - series: dimsehub_jobs_oldest_seconds{service="storage", queue="NIGHT"}
+        values: 14300+60x5
+      - series: dimsehub_queue_outside_hours{queue="NIGHT"}
+        values: 1 0x4
     alert_rule_test:
       - {alertname: QueueStalled, eval_time: 1m, exp_alerts: []}
       - alertname: QueueStalled

@@ -40,6 +40,7 @@ NEEDS = {
         media/discard media/download media/import audit/record retry-job cancel-job pause-queue
         console/dismiss console/echo console/remote-find worklist/edit print/pdf
         retry-failed-jobs cancel-failed-jobs storage/send-corrected
+        storage/test-routes-file storage/check-peer media/cohort-export media/cohort-table
         media/research-export media/research-exports media/research-download""",
 }
 

@@ -31,7 +31,10 @@ def more_services():
 def hub_settings():
     names = ("PACS", "RIS1", "RIS2")
     return {
-        "peers": {name: {"host": "127.0.0.1", "port": free_port()} for name in names},
+        "peers": {
+            name: {"host": "127.0.0.1", "port": free_port(), "echo_interval": 2} for name in names
+        },
+        "routes": [{"name": name, "to": [name], "when": {"StudyID": "NONE"}} for name in names],
         "worklist": {"upstream": [{"peer": "RIS1"}, {"peer": "RIS2"}]},
         "hl7": {"port": free_port()},
     }

@@ -4,8 +4,8 @@ The checks are cautious, because they stop the hub from starting. A list is refu
 its values can match, and a value is not refused for its length, since devices exceed the limits.
 """
 
-import math
 import re
+from decimal import ROUND_CEILING
 from typing import Annotated, Any
 
 from pydantic import AfterValidator, BeforeValidator
@@ -98,7 +98,7 @@ def _problem_with_range(test: ValueTest) -> str:
         return ""
     if test.lowest > test.highest:
         return "`min` is greater than `max`. Swap them"
-    if vr in _INTEGER_VRS and math.ceil(test.lowest) > test.highest:
+    if vr in _INTEGER_VRS and test.lowest.to_integral_value(ROUND_CEILING) > test.highest:
         return "It is a whole number, and there is none from `min` to `max`. Widen the range"
     return ""
 
@@ -110,7 +110,11 @@ def _problem_with_value(name: AttributeName, value: str) -> str:
         is_reversed = vr != "TM" and period and period.start.is_after(period.end)
         return f'The range "{value}" ends before it starts. Swap its ends' if is_reversed else ""
     if (number := as_number(value)) is not None and vr in _INTEGER_VRS:
-        return "" if number == int(number) else f"It is a whole number, and {value} is not"
+        return (
+            ""
+            if number == number.to_integral_value()
+            else f"It is a whole number, and {value} is not"
+        )
     if vr == "UI" and has_wildcard(value):
         return "Wildcards do not work in a UID. Use { regex = '…' }"
     if vr == "UI" and value.isalpha():

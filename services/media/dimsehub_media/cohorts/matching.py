@@ -7,6 +7,8 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+from pydantic import ValidationError
+
 from dimsehub.archive.identity import patient_index_key
 from dimsehub.contracts.call import Calls
 from dimsehub.contracts.calls.cohorts import STUDIES_BY_VALUE, ListKey, StudiesByValueRequest
@@ -101,7 +103,11 @@ async def _add_study(
     storage: Calls, matches: CohortMatches, entry: ListEntry, study: Attributes
 ) -> None:
     uid = text(study, "StudyInstanceUID")
-    request = StudyFilesRequest(study=uid, patient_id=PatientIdentifier.of(study).id)
+    try:
+        request = StudyFilesRequest(study=uid, patient_id=PatientIdentifier.of(study).id)
+    except ValidationError:  # one such study must not stop the whole cohort
+        matches.not_found.append((entry, "One of its studies has an invalid Study Instance UID."))
+        return
     (files,) = [each async for each in storage.request(STUDY_FILES, request)]
     if files.index_is_behind:  # the export would silently lack the newest images
         raise Unavailable("The index is behind the event log")

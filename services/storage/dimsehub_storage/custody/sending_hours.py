@@ -56,10 +56,10 @@ class DeferredJobs:
 
     async def release(self) -> None:
         settings = self._source.current
-        with_hours = {title: peer for title, peer in settings.peers.items() if peer.hours}
-        for ae_title, peer in with_hours.items():
-            metrics.OUTSIDE_HOURS.set(bool(peer.seconds_until_sending()), ae_title)
-        if not with_hours and settings is self._checked:
+        for ae_title, peer in settings.peers.items():
+            if peer.has_address:
+                metrics.OUTSIDE_HOURS.set(bool(peer.seconds_until_sending()), ae_title)
+        if settings is self._checked and not any(peer.hours for peer in settings.peers.values()):
             return
         for queue in await self._jobs.tables.read(partial(self._queues_to_release, settings)):
             await self._jobs.tables.write(partial(self._release_queue, settings, queue))

@@ -16,6 +16,8 @@ from dimsehub.dicom.attributes import Attributes
 from dimsehub.settings.deidentification import Deidentify
 from dimsehub.settings.media import Capacity
 
+MAX_LIST_SIZE = 5_000_000  # bytes
+
 ListKey = Literal["StudyInstanceUID", "AccessionNumber", "PatientID"]
 
 
@@ -26,7 +28,7 @@ class CohortRequest(Request):
 
     name: str = "The list"
     """The name of the file, for use in messages."""
-    content: bytes = Field(max_length=5_000_000)
+    content: bytes = Field(max_length=MAX_LIST_SIZE)
     """The list in Base64: a CSV file, or a text file with one value on each line."""
     key: ListKey | None = None
     """What the list holds. Null takes that from the headings."""

@@ -6,6 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from dimsehub.errors import UsageError, describe
+from dimsehub.util.wording import size
 from dimsehub_cli import output
 from dimsehub_cli.api_client import HubApi, without_none
 from dimsehub_cli.commands.media import PRIVACY, TARGET, DeidentificationLevel
@@ -93,6 +94,7 @@ def cohort(
         dimsehub cohort list.csv --dry-run
         dimsehub cohort list.csv --out cohort.zip --key-table keys.csv
     """
+    from dimsehub.contracts.calls.cohorts import MAX_LIST_SIZE
     from dimsehub_cli.commands.media.cohort_exporter import CohortFiles, export_cohort
 
     if retain and not deidentify:
@@ -107,6 +109,8 @@ def cohort(
         content = file.read_bytes()
     except OSError as error:
         raise UsageError(f"Cannot read {file}: {describe(error)}.") from None
+    if len(content) > MAX_LIST_SIZE:
+        raise UsageError(f"{file} is over {size(MAX_LIST_SIZE)}. Remove columns, or split it.")
     fields = without_none(key=key, column=column, encoding=encoding, capacity=capacity)
     fields |= {"name": output.sanitize(file.name), "content": content, "dry_run": dry_run}
     if deidentify:
