@@ -118,7 +118,7 @@ def test_identifying_files_may_not_be_inside_the_export(tmp_path, inside):
 @only_in("embedded")
 def test_the_console_exports_a_cohort(hub, tmp_path):
     peers.store_ok(hub, image := instance())
-    (path := tmp_path / "list.csv").write_text(f"MRN\n{image.PatientID}\nNOBODY\nNOBODY2\n")
+    (path := tmp_path / "list.csv").write_text(f"MRN\n{image.PatientID}\nNOBODY\nNOBODY\nNOBODY2\n")
     with chromium() as browser, ConsoleTab(browser, hub.console.url) as tab:
         tab.sign_in(TOKEN)
         tab.open("Media")
@@ -126,6 +126,8 @@ def test_the_console_exports_a_cohort(hub, tmp_path):
         tab.fill({"List (CSV)": [path]})
         tab.screenshot("cohort-dialog")
         tab.press("Export")
+        tab.expect_text("Left out 1 repeated row.")
+        tab.press("Close")
         row = tab.row("Cohort of 3 rows · 1 study · 2 not found")
 
         _, content = tab.download(lambda: tab.follow("Key table", row))

@@ -16,7 +16,7 @@ from tests.support.http_api import new_token
 from tests.support.instances import instance, new_uid, study
 from tests.support.processes import wait_until
 from tests.support.servers import Orthanc, unique_name
-from tests.support.wado import parts_of
+from tests.support.wado import content_of, parts_of
 
 XML = {"Accept": 'multipart/related; type="application/dicom+xml"'}
 
@@ -197,7 +197,7 @@ def test_metadata_has_every_attribute_as_json_and_as_xml(web, exam, tmp_path):
     path = f"{instance_path(image)}/metadata"
 
     (ours,) = web.client.retrieve_study_metadata(image.StudyInstanceUID)
-    (xml,) = parts_of(web.get(path, XML))
+    (xml,) = map(content_of, parts_of(web.get(path, XML)))
 
     assert differences(ours, image.to_json_dict()) == [] and "00091001" in ours
     assert differences(from_xml(xml), ours) == []
@@ -211,7 +211,7 @@ def test_metadata_has_every_attribute_as_json_and_as_xml(web, exam, tmp_path):
 
 
 def test_a_search_can_be_xml(embedded_web, embedded_exam):
-    as_xml = parts_of(embedded_web.get("/series", XML, PatientID=embedded_exam.id))
+    as_xml = map(content_of, parts_of(embedded_web.get("/series", XML, PatientID=embedded_exam.id)))
     as_json = embedded_web.get("/series", PatientID=embedded_exam.id).json()
 
     assert [differences(from_xml(x), j) for x, j in zip(as_xml, as_json, strict=True)] == [[]] * 3
@@ -271,12 +271,12 @@ def test_responses_and_their_etags_follow_every_change(web):
     second.InstanceNumber = 20
     peers.store_ok(web.hub, second)
     assert changed("InstanceNumber") == [1, 20, 3]
-    run("correct", "patient", first.PatientID, "PatientName=Right^Name", "--yes")
+    run("correct", "patient", first.PatientID, "PatientName=Right^Name")
     assert changed("PatientName") == ["Right^Name"] * 3
-    run("correct", "reject", third.SOPInstanceUID, "--yes")
+    run("correct", "reject", third.SOPInstanceUID)
     assert changed("InstanceNumber") == [1, 20]
     assert web.get(f"{instance_path(third)}/metadata").status_code == 404
-    run("studies", "delete", first.StudyInstanceUID, "--reason", "A test", "--force", "--yes")
+    run("studies", "delete", first.StudyInstanceUID, "--reason", "A test", "--force")
     assert [web.get(path, {"If-None-Match": etags[path]}).status_code for path in paths] == [
         404,
         204,
@@ -286,18 +286,24 @@ def test_responses_and_their_etags_follow_every_change(web):
 def test_two_patients_with_one_study_uid_are_never_mixed(web):
     uid = new_uid()
     ann = study(2, StudyInstanceUID=uid, PatientName="First^Ann")
-    bob = study(1, StudyInstanceUID=uid, PatientName="Second^Bob")
-    peers.store_ok(web.hub, *ann, *bob)
+    bob = study(1, StudyInstanceUID=uid, PatientName="Second^Bob", PatientID="*", Modality="PT")
+    unknown = study(1, StudyInstanceUID=uid, PatientName="Third^Nobody", PatientID="")
+    peers.store_ok(web.hub, *ann, *bob, *unknown)
 
     listed = web.get("/studies", StudyInstanceUID=uid).json()
 
-    assert values(listed, "PatientName") == ["Second^Bob", "First^Ann"]
+    assert values(listed, "PatientName") == ["Third^Nobody", "Second^Bob", "First^Ann"]
     for path in (f"/studies/{uid}/{each}" for each in ("metadata", "series", "instances")):
-        refused = web.get(path, limit=1)
-        assert refused.status_code == 409 and "PatientID" in refused.json()["error"]
-        chosen = web.get(path, PatientID=bob[0].PatientID).json()
-        assert values(chosen, "SeriesInstanceUID") == [bob[0].SeriesInstanceUID]
-    assert len(web.get(f"{series_path(ann[0])}/metadata").json()) == 2
+        for parameters in ({"limit": 1}, {"Modality": "PT"}, {"includefield": "PatientID"}):
+            refused = web.get(path, **parameters)
+            assert refused.status_code == 409 and "PatientID" in refused.json()["error"]
+        for (image,) in (bob, unknown):
+            chosen = web.get(path, PatientID=image.PatientID).json()
+            assert values(chosen, "SeriesInstanceUID") == [image.SeriesInstanceUID]
+        assert web.get(f"{path}?00100020={ann[0].PatientID}").status_code == 200
+        assert web.get(path, PatientID=f"{ann[0].PatientID}*").status_code in (204, 404)
+    for resource in ("metadata", "instances"):
+        assert len(web.get(f"{series_path(ann[0])}/{resource}").json()) == 2
 
 
 def test_the_audit_trail_names_the_reader_and_the_patient(web, exam):

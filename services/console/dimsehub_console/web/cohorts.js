@@ -1,7 +1,7 @@
 // The parts of the Media page that order a cohort, and that show its results.
 
 import { fileUrl, isAllowed, requestOne, withoutEmpty } from "./api.js";
-import { checkbox, formDialog, input, select } from "./controls.js";
+import { checkbox, formDialog, infoDialog, input, select } from "./controls.js";
 import { h } from "./dom.js";
 import { formatCount, formatNumber, joinParts } from "./format.js";
 import { readAsBase64 } from "./order_dialogs.js";
@@ -28,10 +28,11 @@ export async function openCohortDialog() {
   async function submit({ files, ...options }) {
     const request = { ...(await readAsBase64(files[0])), ...withoutEmpty(options) };
     const { order, notes } = await requestOne("media/cohort-export", request);
-    return [`The list has ${formatCount(order.cohort.rows, "row")}.`, ...notes].join(" ");
+    return { notes, summary: `The list has ${formatCount(order.cohort.rows, "row")}.` };
   }
-  const result = await formDialog("Export a cohort", fields, "Export", submit);
-  return result || undefined;
+  const { notes, summary } = await formDialog("Export a cohort", fields, "Export", submit);
+  if (!notes?.length) return summary;
+  infoDialog("How the list was read", [summary, ...notes].map((text) => h("p", text)));
 }
 
 export function cohortSummary({ rows, studies, not_found }) {
