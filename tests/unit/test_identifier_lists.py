@@ -49,6 +49,7 @@ def test_a_row_without_its_accession_number_does_not_select_the_whole_patient() 
 def test_options_say_what_the_file_does_not() -> None:
     assert keys_of("1.2.3.4\n\n1.2.3.5") == [{"StudyInstanceUID": f"1.2.3.{n}"} for n in (4, 5)]
     assert keys_of("Cases\nP1\n", key="PatientID") == [{"PatientID": "P1"}]
+    assert keys_of("```\nMRN\n---\nP1\n```") == [{"PatientID": "P1"}]
     assert keys_of("MRN,Acc,Issuer\nP1,A1,H", key="PatientID") == [
         {"PatientID": "P1", "IssuerOfPatientID": "H"}
     ]

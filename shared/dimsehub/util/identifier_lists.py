@@ -20,7 +20,7 @@ _HEADINGS = {
     "IssuerOfPatientID": r"issuer(ofpatientid)?|00100021",
 }
 _MAX_HEADER_ROW = 50
-_MISSING_VALUES = frozenset({"-", "n/a", "#n/a", "na", "nan", "null", "none"})
+_MISSING_VALUES = frozenset({"n/a", "#n/a", "na", "nan", "null", "none"})
 _INVISIBLE = re.compile("[\u200b-\u200f\u202a-\u202e\u2060\ufeff]")
 _ROUNDED_NUMBER = re.compile(r"\d([.,]\d+)?E\+\d+", re.IGNORECASE)
 _UID = re.compile(r"[012](\.\d+){3,}")
@@ -206,4 +206,5 @@ def _value(where: str, cell: str) -> str:
             f"{where}: {value!r} has a wildcard, a backslash or a control character. "
             "Give each exact value a row of its own."
         )
-    return "" if value.casefold() in _MISSING_VALUES else value
+    is_missing = value.casefold() in _MISSING_VALUES or not re.search(r"[^\W_]", value)
+    return "" if is_missing else value
