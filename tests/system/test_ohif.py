@@ -127,7 +127,8 @@ def half_white(is_left_white, **values):
     pixels = np.zeros((64, 64), "<u2")
     pixels[:, :32] = 1000
     data = (pixels if is_left_white else pixels[:, ::-1]).tobytes()
-    return instance(side=64, PixelData=data, WindowCenter=500, WindowWidth=1000, **values)
+    window = {"WindowCenter": 500, "WindowWidth": 200, "VOILUTFunction": "SIGMOID"}
+    return instance(side=64, PixelData=data, **window, **values)
 
 
 def is_left_half_white(values):
