@@ -95,7 +95,7 @@ def test_pet_and_ct_are_fused(hub, user, ct_images):
     user.page.goto(f"{user.url}/ohif/tmtv?StudyInstanceUIDs={ct_images[0].StudyInstanceUID}")
 
     wait_for_pixels(user.page, shows_a_body)
-    wait_for_pixels(user.page, has_red, viewport=6)  # The third row has the fused images.
+    wait_for_pixels(user.page, has_red, viewport=7)  # The third row has the fused images.
     user.screenshot("ohif-pet-ct")
 
 
