@@ -33,6 +33,7 @@ def known(request, tmp_path):
     return json.loads((tmp_path / "known.json").read_text())
 
 
+@pytest.mark.hub
 def test_an_old_data_directory_gives_the_same_responses_and_its_queued_work_finishes(
     known, tmp_path
 ):
@@ -70,6 +71,7 @@ def test_an_old_data_directory_gives_the_same_responses_and_its_queued_work_fini
 
 
 @pytest.mark.parametrize("known", ["0.1.0-144cecb"], indirect=True)
+@pytest.mark.hub
 def test_retention_uses_the_custody_records_of_the_earlier_release(known, tmp_path):
     studies = {case: uid for case, (uid, _) in known["custody"].items()}
 

@@ -6,10 +6,10 @@ from functools import partial
 import pytest
 import sqlalchemy as sa
 
-from dimsehub.contracts.call import Empty
 from dimsehub.contracts.calls.events import DEAD_LETTERS as LIST
 from dimsehub.contracts.calls.events import REPLAY, ReplayRequest
 from dimsehub.contracts.events.record import EventRecord
+from dimsehub.contracts.paging import ListRequest
 from dimsehub.errors import Unavailable, UsageError
 from dimsehub.platform.event_log import dead_letters
 from dimsehub.platform.event_log.consumer import consume, has_caught_up
@@ -22,8 +22,8 @@ async def caught_up(log):
     await asyncio.wait_for(log.caught_up("counted", "group"), 60)
 
 
-async def ask(log, call, question):
-    return [answer async for answer in EventLogService(log).handlers[call](question)]
+async def call_service(log, call, request):
+    return [response async for response in EventLogService(log).handlers[call](request)]
 
 
 async def test_an_outage_is_retried_and_never_dead_lettered(open_log):
@@ -32,14 +32,14 @@ async def test_an_outage_is_retried_and_never_dead_lettered(open_log):
     async def handle(events):
         attempts.append([each.number for each in events])
         if len(attempts) < 5:
-            raise Unavailable("the database is away")
+            raise Unavailable("the database is unavailable")
 
     await log.append([event(1).to_record()])
     async with running(partial(consume, log, Counted, "group", handle)):
         await caught_up(log)
 
     assert attempts == [[1]] * 5
-    assert await ask(log, LIST, Empty()) == []
+    assert await call_service(log, LIST, ListRequest()) == []
 
 
 async def test_a_failing_event_becomes_a_replayable_dead_letter_and_blocks_no_other_event(open_log):
@@ -56,19 +56,19 @@ async def test_a_failing_event_becomes_a_replayable_dead_letter_and_blocks_no_ot
     await log.append([event(1).to_record(), event(2).to_record(), junk, event(3).to_record()])
     async with running(partial(consume, log, Counted, "group", handle)):
         await caught_up(log)
-        failed, foreign = await ask(log, LIST, Empty())
+        failed, foreign = await call_service(log, LIST, ListRequest())
         assert handled == {1, 3}
         assert (failed.reason, foreign.event) == ("ValueError", "not JSON")
         assert counter._value.get() == before + 2
 
         broken.clear()
-        assert len(await ask(log, REPLAY, ReplayRequest())) == 2
+        assert len(await call_service(log, REPLAY, ReplayRequest())) == 2
         await caught_up(log)
 
     assert handled == {1, 2, 3}
-    assert [letter.id for letter in await ask(log, LIST, Empty())] == [foreign.id]
+    assert [letter.id for letter in await call_service(log, LIST, ListRequest())] == [foreign.id]
     with pytest.raises(UsageError, match=failed.id):
-        await ask(log, REPLAY, ReplayRequest(ids=[failed.id]))
+        await call_service(log, REPLAY, ReplayRequest(ids=[failed.id]))
 
 
 async def test_a_reader_waits_through_a_brief_refusal_but_not_through_an_event_log_outage(open_log):

@@ -29,7 +29,7 @@ class Noted(Event):
 
 @pytest.fixture
 async def background(open_log, monkeypatch):
-    monkeypatch.setattr(polled_gauges, "EVERY", 0.05)
+    monkeypatch.setattr(polled_gauges, "POLL_INTERVAL", 0.05)
     yield (tasks := BackgroundTasks())
     await tasks.stop()
 

@@ -66,7 +66,7 @@ def test_an_instance_that_is_too_large_or_too_deeply_nested_is_refused(embedded)
 
     assert [stored(embedded, made, encoded(made) + more) for more in (pixels, nested)] == [
         (0xC000, "The instance is larger than `limits.instance_size`"),
-        (0xC000, "Sequences are nested deeper than 64"),
+        (0xC000, "Sequences are nested deeper than 64 levels"),
     ]
     assert not peers.find(embedded, PatientID=made.PatientID)
 

@@ -112,7 +112,9 @@ def test_a_file_is_imported_again_after_an_edit(hub, tmp_path):
     hub.cli("orders", "import", sheet)
 
     assert (again["new"], again["changed"], again["unchanged"]) == (0, 0, 1)
-    assert f"{STATION}: 'CT1' -> 'CT2'" in check and f"{TIME} stays '093000'" in check
+    assert (
+        f"{STATION}: 'CT1' -> 'CT2'" in check and f"{TIME} keeps its edited value '093000'" in check
+    )
     now = call_single(hub, "worklist/orders", keys={"PatientID": patient})["attributes"]
     assert (now[TIME], now[STATION]) == ("093000", "CT2")
 

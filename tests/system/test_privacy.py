@@ -129,10 +129,10 @@ def test_an_invalid_secret_is_not_repeated_in_the_error(tmp_path):
     settings |= {"redis": {"url_file": "absent"}, "deidentification": {"secret": "brief"}}
     (tmp_path / "dimsehub.toml").write_text(toml(settings))
 
-    said = dimsehub("up", "--data", tmp_path).stderr
+    message = dimsehub("up", "--data", tmp_path).stderr
 
-    assert said.count("is wrong") == 4 and "url_file" in said
-    assert not any(word in said for word in ("too short", "lonely", "brief"))
+    assert message.count("is invalid") == 4 and "url_file" in message
+    assert not any(word in message for word in ("too short", "lonely", "brief"))
 
 
 def test_a_deidentified_peer_gets_no_mpps_message_and_no_film(start_hub):
