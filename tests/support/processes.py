@@ -6,7 +6,7 @@ import socket
 import subprocess
 import time
 from contextlib import contextmanager, suppress
-from itertools import count
+from itertools import cycle, islice
 from pathlib import Path
 
 import psutil
@@ -14,9 +14,11 @@ import pytest
 
 from tests.support import fork_server
 
-# These ports are below the ephemeral range, so no outgoing connection can occupy one.
+# These ports are below the ephemeral range, so no outgoing connection can occupy one. Each
+# worker of pytest has its own.
 _WORKER = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0")[2:])
-_ports = count(12000 + _WORKER % 4 * 5000 + os.getpid() % 30 * 100)
+_OWN_PORTS = range(12000 + _WORKER % 4 * 5000, 17000 + _WORKER % 4 * 5000)
+_ports = islice(cycle(_OWN_PORTS), os.getpid() % 50 * 100, None)
 
 
 def free_port():

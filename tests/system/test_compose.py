@@ -62,6 +62,7 @@ def test_dicomweb_and_the_console_share_one_address(stage):
     url = "http://{}:{}".format(*stage.address("balancer", 8080))
     headers = {"Authorization": f"Bearer {TOKEN}"}
     client, image = DICOMwebClient(f"{url}/dicom-web", headers=headers), instance()
+    image.preamble = bytes(128)  # Without it, dicomweb-client sends no Part 10 file.
 
     client.store_instances([image])
     (metadata,) = client.retrieve_study_metadata(image.StudyInstanceUID)

@@ -134,5 +134,6 @@ def test_a_zeroed_page_in_postgresql_is_reported_and_causes_no_dead_letter(tmp_p
                 db.execute(f"REINDEX INDEX {index}")
             hub.storage.stop()
             hub.storage.start()
-            wait_until(lambda: peers.find(hub))
+            wait_until(lambda: find_status(hub) == 0)
+            assert peers.find(hub)
             assert hub.storage.call("events/dead-letters") == []

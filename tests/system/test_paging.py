@@ -5,6 +5,7 @@ import pytest
 from dimsehub.contracts.calls.catalogue import all_calls
 from tests.support import peers, workflow
 from tests.support.commitment_peers import Modality
+from tests.support.custody.instances import wait_for_index
 from tests.support.doses import irradiation, report, total_dap
 from tests.support.http_api import call_api, call_single, new_token, post
 from tests.support.instances import instance
@@ -28,7 +29,8 @@ def more_services():
 
 
 @pytest.fixture(scope="module")
-def hub_settings():
+def hub_settings(mode):
+    """Depend on `mode`, so that each hub has its own ports."""
     names = ("PACS", "RIS1", "RIS2")
     return {
         "peers": {name: {"host": "127.0.0.1", "port": free_port()} for name in names},
@@ -45,13 +47,16 @@ def add_entries(hub, viewed):
     sent, deleted = instance(), instance()
     conflicting = instance(SOPInstanceUID=image.SOPInstanceUID)
     dose = report(total_dap(0.001), irradiation(0.001))
-    images = (image, sent, deleted, conflicting, dose, presentation_state_for(viewed))
+    images = (image, sent, deleted, dose, presentation_state_for(viewed))
     peers.store_ok(hub, *images, calling=unique_name()[:16])
+    wait_for_index(hub)
+    peers.store_ok(hub, conflicting)
     workflow.n_create(hub, workflow.mpps_start(order))
     Modality().request_and_release(hub, [image])
     new_token(hub, "read")
     call_api(hub, "print/print", studies=[image.StudyInstanceUID], film_size="8INX10IN")
     call_single(hub, "media/export", studies=[image.StudyInstanceUID])
+    call_single(hub, "media/research-export", studies=[image.StudyInstanceUID])
     job = call_single(hub, "storage/send", study=sent.StudyInstanceUID, peer="PACS")["id"]
     wait_until(lambda: call_single(hub, "storage/explain-job", id=job)["state"] == "done")
     call_api(hub, "storage/reject", study=sent.StudyInstanceUID)

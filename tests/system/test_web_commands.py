@@ -36,7 +36,7 @@ def test_files_go_to_orthanc_are_found_there_and_come_back_unchanged(orthanc, tm
     assert "answered in" in dimsehub("echo", url).stdout
     assert f"Stored 4 instances on {url}." in dimsehub("send", url, tmp_path / "in").stdout
 
-    (match,) = found(url, "PatientName=M?ller*", "StudyID")
+    (match,) = found(url, "PatientName=M*ller*", "StudyID")
     assert (match["PatientName"], match["StudyID"]) == ("Müller^Jo", "1")
     assert match["NumberOfStudyRelatedInstances"] == "3"
     matches = found(url, "--level", "image", "--study", first.StudyInstanceUID)

@@ -4,6 +4,7 @@ import copy
 
 from tests.support import peers
 from tests.support.instances import instance
+from tests.support.processes import wait_until
 
 
 def changed(image, **values):
@@ -25,7 +26,12 @@ def store_in_order(hub, *groups):
     """
     for images in groups:
         peers.store_ok(hub, *images)
-        peers.find(hub, PatientID="nobody")  # a query waits for the index
+        wait_for_index(hub)
+
+
+def wait_for_index(hub):
+    """Repeat a query until it succeeds, which it does only if the index is not behind."""
+    wait_until(lambda: peers.find_responses(hub, "STUDY", PatientID="nobody")[-1][0].Status == 0)
 
 
 def retrieved(hub, image):
