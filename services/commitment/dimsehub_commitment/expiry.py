@@ -1,5 +1,8 @@
 """The expiry of overdue transactions, and the deletion of old ones."""
 
+from dimsehub.events import CommitmentRequested, InstancesSent
+from dimsehub.platform.event_log.replays import replayable_since
+from dimsehub.platform.ports.event_log import EventLog
 from dimsehub_commitment.repository import OPEN_STATES, TransactionRepository
 from dimsehub_commitment.scu import ReportHandler
 from dimsehub_commitment.summaries import read_summaries
@@ -21,8 +24,12 @@ async def expire_overdue(repository: TransactionRepository, reports: ReportHandl
             await reports.fail(transaction, "expired", f"No report came in time. {cause}".strip())
 
 
-async def delete_old(repository: TransactionRepository) -> None:
-    """Delete the transactions whose deadline passed more than 30 days ago."""
-    cutoff = repository.jobs.clock.now() - _KEEP_AFTER_DEADLINE
+async def delete_old(repository: TransactionRepository, event_log: EventLog) -> None:
+    """Delete the transactions whose deadline passed more than 30 days ago.
+
+    One stays longer if its event can still be delivered, since that would create it again.
+    """
+    replayable = await replayable_since(event_log, CommitmentRequested, InstancesSent)
+    cutoff = min(repository.jobs.clock.now() - _KEEP_AFTER_DEADLINE, replayable)
     delete = transactions.delete().where(transactions.c.expires_at < cutoff)
     await repository.tables.write(lambda db: db.execute(delete))

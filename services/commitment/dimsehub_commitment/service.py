@@ -107,7 +107,7 @@ class Commitment:
 
     async def _prune(self) -> None:
         """Delete old transactions, and the orphaned attachments of all services."""
-        await expiry.delete_old(self._repository)
+        await expiry.delete_old(self._repository, self._event_log)
         if await asyncio.to_thread(old_attachments, self._blobs):
             referenced = await referenced_attachments(self._event_log)
             await asyncio.to_thread(sweep_attachments, self._blobs, referenced)

@@ -15,6 +15,7 @@ from dimsehub.errors import Unavailable
 from dimsehub.events import CommitmentFailed, Event, InstanceIndexed, StepReported
 from dimsehub.platform.event_log.consumer import consume, has_caught_up
 from dimsehub.platform.event_log.outbox import Outbox
+from dimsehub.platform.event_log.replays import replayable_since
 from dimsehub.platform.jobs import JobRunner, JobStore
 from dimsehub.platform.jobs.api import JobApi
 from dimsehub.platform.oidc.provider import IdentityProvider
@@ -92,6 +93,7 @@ class Console:
             NOTIFY_JOB: WebhookSender(source),
         }
         self._runner = JobRunner(NAME, jobs, job_handlers, settings.jobs)
+        self._runner.keep_since = 0  # until the event log has said what it can still deliver
         self._notifier = Notifier(source, jobs, self._runner.wake)
         self._history = AssociationHistory(source, self._tables)
         storage = ports.calls("storage")
@@ -159,6 +161,9 @@ class Console:
         while True:
             await self._tables.write(partial(self._trail.prune, self._outbox))
             await self._tables.write(self._history.prune)
+            self._runner.keep_since = await replayable_since(
+                self._event_log, InstanceIndexed, StepReported, CommitmentFailed
+            )
             await asyncio.sleep(_PRUNE_INTERVAL)
 
     async def _wait_for_audit_entries(self, timeout: float) -> None:

@@ -16,7 +16,7 @@ from dimsehub.util.tasks import BackgroundTasks
 from dimsehub_media import tables
 from dimsehub_media.api import MediaApi
 from dimsehub_media.arrival_collector import ArrivalCollector
-from dimsehub_media.cleanup import prune
+from dimsehub_media.cleanup import forget_events, prune
 from dimsehub_media.importer import Importer
 from dimsehub_media.job_handler import MediaJobHandler
 from dimsehub_media.orders import JOB_KIND
@@ -75,3 +75,4 @@ class Media:
 
     async def _prune(self) -> None:
         await prune(self._tables, self._blobs, self._outbox, self._settings.keep_days)
+        await forget_events(self._tables, self._event_log, _CONSUMER_GROUP)

@@ -47,10 +47,13 @@ arrivals = sa.Table(
     sa.Column("burner", SortedText, primary_key=True),
     sa.Column("order", SortedText, nullable=False, index=True),
     sa.Column("sop_instance_uid", SortedText, nullable=False),
+    # When the order was deleted. The row stays for as long as its event can be delivered again.
+    sa.Column("expired_at", sa.Double),
 )
 
 # One row, with the time of the service's first start. A service that is added to an existing hub
-# reads the whole event log, and must not burn all those old instances.
+# reads the whole event log, and must not burn all those old instances. The time later follows the
+# handled events, so that a replay does not apply a new route to them.
 first_start = sa.Table("media_first_start", metadata, sa.Column("at", sa.Double, nullable=False))
 
 jobs = JobTables.declare("media", metadata)

@@ -12,8 +12,9 @@ from dimsehub.errors import DimsehubError, UsageError
 from dimsehub.events import PrintRequested
 from dimsehub.platform.audit import AuditSubject
 from dimsehub.platform.event_log.attachments import read_attachment
+from dimsehub.platform.event_log.replays import is_older_than
 from dimsehub.platform.jobs import Job, JobStore
-from dimsehub.platform.ports.blobs import BlobStore
+from dimsehub.platform.ports.blobs import BlobMissing, BlobStore
 from dimsehub.settings import Settings, SettingsSource
 from dimsehub.util.ids import new_id
 from dimsehub_print.tables import prints, progress
@@ -114,9 +115,14 @@ class Spooler:
         """Store the print of each event. An event that arrives twice is stored once."""
         for event in events:
             if not await self._exists(event.print_id):
-                content = await asyncio.to_thread(
-                    read_attachment, self._blobs, event.attachment, PrintJob
-                )
+                try:
+                    content = await asyncio.to_thread(
+                        read_attachment, self._blobs, event.attachment, PrintJob
+                    )
+                except BlobMissing:
+                    if is_older_than(event, self.source.current.print.keep_days):
+                        continue  # it was printed, and its record has been deleted since
+                    raise
                 print_ = Print(
                     id=event.print_id,
                     created_at=event.time.timestamp(),

@@ -54,6 +54,7 @@ from dimsehub_storage.custody.send_job import SendJob
 from dimsehub_storage.custody.transfers import TransferApi
 from dimsehub_storage.dose.register import DoseRegister
 from dimsehub_storage.dose.summaries import DoseApi
+from dimsehub_storage.event_log_risks import CHECK_INTERVAL, EventLogRisks
 from dimsehub_storage.index import throughput
 from dimsehub_storage.index.arrivals import ArrivalIndexer
 from dimsehub_storage.index.damage_report import DamageReport
@@ -123,6 +124,7 @@ class Storage:
             source, db, blobs, deleter, requests, doses, self._is_ready_to_delete
         )
 
+        self._risks = risks = EventLogRisks(self._event_log)
         self._background = BackgroundTasks()
         self._is_running = False
         self.checks: dict[str, ReadinessCheck] = {
@@ -148,7 +150,7 @@ class Storage:
             | ConflictService(
                 db, blobs, outbox, indexer, self._is_ready_to_delete, limits
             ).handlers()
-            | STORAGE_ATTENTION.handled_by(StorageAttention(source, db, damage, index).items)
+            | STORAGE_ATTENTION.handled_by(StorageAttention(source, db, damage, index, risks).items)
             | THROUGHPUT.handled_by(partial(throughput.last_hour, db))
             | corrections.handlers()
             | OutdatedPeerApi(source, runner, outbox).handlers()
@@ -192,6 +194,7 @@ class Storage:
         run("metrics", partial(for_each_peer, self._source, metrics.prepare_peer_metrics))
         run("disk", partial(poll_forever, partial(metrics.read_disk, self._blobs)))
         run("dead letters", partial(poll_forever, DeadLetterGauge(self._event_log).take))
+        self._background.repeat("topic settings", self._risks.check, CHECK_INTERVAL)
 
     async def stop(self) -> None:
         await self._background.stop()

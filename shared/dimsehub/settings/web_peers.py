@@ -40,11 +40,12 @@ def _check_token(token: SecretStr) -> SecretStr:
     return token
 
 
+BearerToken = Annotated[SecretStr, AfterValidator(_check_token)]
 HttpUrl = Annotated[str, AfterValidator(check_http_url)]
 
 
 class OAuthClient(Section):
-    """The OAuth 2.0 client credentials with which the hub gets its tokens for a peer."""
+    """The OAuth 2.0 client credentials with which the hub gets tokens for a peer or Kafka."""
 
     token_url: HttpUrl
     client_id: str = Field(min_length=1)
@@ -58,7 +59,7 @@ class WebPeerSettings(Section):
     """The DICOMweb settings of a peer. `Peer` adds all others."""
 
     url: Annotated[HttpUrl, AfterValidator(lambda url: url.rstrip("/"))] | None = None
-    token: Annotated[SecretStr, AfterValidator(_check_token)] | None = None
+    token: BearerToken | None = None
     oauth: OAuthClient | None = None
     http_callers: Annotated[list[str], LIST] = []
 

@@ -13,12 +13,13 @@ from dimsehub.platform.jobs import JobStore
 from dimsehub.settings import SettingsSource
 from dimsehub.settings.webhooks import Webhook, WebhookEvent
 from dimsehub_console.tables import webhook_starts
-from dimsehub_console.webhooks.delivery import Notification, queue_notification
+from dimsehub_console.webhooks.delivery import NOTIFY_JOB, Notification, queue_notification
 from dimsehub_console.webhooks.study_watch import WATCH_JOB
 
 EventT = TypeVar("EventT", bound=Event)
 
 _BEFORE_ALL_EVENTS = 1.0  # a start time in 1970
+_RECENT = 3600  # seconds
 _CLOCK_TOLERANCE = 1.0  # the seconds by which the clocks of two replicas may differ
 
 
@@ -73,17 +74,31 @@ class Notifier:
     async def _watch_studies(self, events: Sequence[Event]) -> None:
         """Queue a check of each event's study, to run after the webhook's quiet period."""
         await self.refresh_start_times()
-        delays = {
-            (name, event.correlation_id): webhook.quiet
-            for name, webhook, event in self._match("study-complete", events)
+        matches = sorted(self._match("study-complete", events), key=lambda match: match[2].time)
+        latest = {
+            (name, event.correlation_id): (webhook, event) for name, webhook, event in matches
         }
 
         def add_jobs(db: sa.Connection) -> None:
-            for (name, study_uid), delay in delays.items():
-                self._jobs.add(db, WATCH_JOB, name, study_uid, delay=delay)
+            for (name, study_uid), (webhook, event) in latest.items():
+                if not self._was_reported(db, name, event):
+                    self._jobs.add(db, WATCH_JOB, name, study_uid, delay=webhook.quiet)
 
-        if delays:
-            await self._add_to_queues([name for name, _ in delays], add_jobs)
+        if latest:
+            await self._add_to_queues([name for name, _ in latest], add_jobs)
+
+    def _was_reported(self, db: sa.Connection, webhook_name: str, event: Event) -> bool:
+        """Return whether the event is a replay that an earlier notification has covered.
+
+        The notification's ID cannot tell, because a correction since then has changed it.
+        """
+        event_time = event.time.timestamp()
+        if time.time() - event_time < _RECENT:  # a check that was running may have missed it
+            return False
+        jobs = self._jobs.jobs
+        same = {"kind": NOTIFY_JOB, "queue": webhook_name, "subject": event.correlation_id}
+        later = sa.select(jobs.c.id).filter_by(**same).where(jobs.c.created_at > event_time)
+        return db.scalar(later.limit(1)) is not None
 
     async def _add_to_queues(
         self, queues: list[str], add_jobs: Callable[[sa.Connection], None]

@@ -20,6 +20,7 @@ from dimsehub.settings import SettingsSource
 from dimsehub.util.wording import count
 from dimsehub_storage.custody.conflicts import conflict_views
 from dimsehub_storage.custody.outdated import IS_OUTDATED
+from dimsehub_storage.event_log_risks import EventLogRisks
 from dimsehub_storage.index.damage_report import DamagedFile, DamageReport
 from dimsehub_storage.index.readiness import IndexReadiness
 from dimsehub_storage.tables import custody, retention
@@ -35,14 +36,22 @@ class StorageAttention:
     """Lists conflicts, damaged files, outdated peers, an incomplete index and kept studies."""
 
     def __init__(
-        self, source: SettingsSource, tables: Tables, damage: DamageReport, index: IndexReadiness
+        self,
+        source: SettingsSource,
+        tables: Tables,
+        damage: DamageReport,
+        index: IndexReadiness,
+        risks: EventLogRisks,
     ) -> None:
         self._source = source
         self._tables = tables
         self._damage = damage
         self._index = index
+        self._risks = risks
 
     async def items(self, _: Empty) -> AsyncGenerator[AttentionItem]:
+        for item in self._risks.items():
+            yield item
         if not await self._index.has_been_swept(timeout=1):
             yield AttentionItem(
                 kind="service",

@@ -11,7 +11,8 @@ from dimsehub.dicom.limits import Limits
 from dimsehub.dicom.mpps import SCHEDULED_STEPS, STATUS, MppsMessage, next_status
 from dimsehub.events import StepReported
 from dimsehub.platform.event_log.attachments import read_attachment
-from dimsehub.platform.ports.blobs import BlobStore
+from dimsehub.platform.event_log.replays import is_older_than
+from dimsehub.platform.ports.blobs import BlobMissing, BlobStore
 from dimsehub_worklist.mpps.forward_job import FORWARD_MPPS_JOB
 from dimsehub_worklist.mpps.order_links import link_to_orders
 from dimsehub_worklist.mpps.rows import load_mpps
@@ -36,7 +37,12 @@ class MppsRecorder:
         for event in events:
             if not await self._repository.tables.read(partial(_is_recorded, event)):
                 read = partial(read_attachment, self._blobs, event.attachment, MppsMessage)
-                message = await asyncio.to_thread(read)
+                try:
+                    message = await asyncio.to_thread(read)
+                except BlobMissing:
+                    if is_older_than(event, self._repository.source.current.worklist.keep_days):
+                        continue  # it was recorded, and its MPPS has been deleted since
+                    raise
                 await self._repository.write(partial(self._record, event, message))
             await asyncio.to_thread(self._blobs.delete, event.attachment)
 

@@ -5,7 +5,6 @@ import os
 import shutil
 import threading
 import time
-import weakref
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import lru_cache
@@ -16,7 +15,7 @@ from dimsehub.errors import Unavailable
 from dimsehub.platform.adapters.disk_reserve import DiskReserve
 from dimsehub.platform.adapters.ranges import open_ranges
 from dimsehub.platform.ports.blobs import BlobMissing, disk_errors
-from dimsehub.util.files import make_durable_folder
+from dimsehub.util.files import flush_folder, make_durable_folder
 from dimsehub.util.ids import new_id
 
 # A large blob is flushed while it grows, so that its final flush does not cause a timeout.
@@ -95,13 +94,14 @@ class FolderBlobs:
 
     def publish(self, draft_path: str, key: str) -> None:
         """Rename a draft that has been flushed to its key, and make the new name durable."""
-        parent, _, name = self._path(key).rpartition("/")
+        path = self._path(key)
+        parent = path.rpartition("/")[0]
         try:
-            self._folder(parent).move_in(draft_path, name)
+            self._folder(parent).move_in(draft_path, path)
         except FileNotFoundError:  # somebody removed the folder while it was empty
             self._folder.cache_clear()
             self.check()
-            self._folder(parent).move_in(draft_path, name)
+            self._folder(parent).move_in(draft_path, path)
 
     def _path(self, key: str) -> str:
         """Return the blob's path as a string, because pathlib is too slow for every C-STORE."""
@@ -167,21 +167,24 @@ class _FolderDraft:
 
 
 class _Folder:
-    """An open folder. Threads that rename files into it at the same time share one fsync."""
+    """A folder of blobs. Threads that rename files into it at the same time share one fsync.
+
+    It is not kept open. A descriptor would prevent an unmount, and would still lead to the old
+    folder after a share was remounted or a folder was replaced.
+    """
 
     def __init__(self, path: str) -> None:
-        make_durable_folder(Path(path))
-        self._descriptor = os.open(path, os.O_RDONLY)
-        weakref.finalize(self, os.close, self._descriptor)
+        self._path = Path(path)
+        make_durable_folder(self._path)
         self._flush_lock = threading.Lock()
         self._flushes_started = self._flushes_finished = 0
 
-    def move_in(self, draft_path: str, name: str) -> None:
-        os.rename(draft_path, name, dst_dir_fd=self._descriptor)
+    def move_in(self, draft_path: str, blob_path: str) -> None:
+        os.rename(draft_path, blob_path)  # noqa: PTH104
         # A flush that had begun already may have missed this thread's rename.
         needed = self._flushes_started + 1
         with self._flush_lock:
             if self._flushes_finished < needed:
                 self._flushes_started += 1
-                os.fsync(self._descriptor)
+                flush_folder(self._path)
                 self._flushes_finished = self._flushes_started

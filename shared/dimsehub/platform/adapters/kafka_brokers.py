@@ -59,8 +59,11 @@ class BrokerMonitor:
             self._background.run("Kafka brokers", self._follow)
 
     async def bootstrap_servers(self) -> list[str]:
-        """Return the servers for a new client. aiokafka would try a frozen one for too long."""
-        if not self.has_several_brokers:
+        """Return the servers for a new client.
+
+        aiokafka would try a frozen one for too long, and would not say why a sign-in has failed.
+        """
+        if not self.has_several_brokers and self._options["security_protocol"] == "PLAINTEXT":
             return list(self._servers)
         connection = await self._connect_to_fastest()
         connection.close()
@@ -119,8 +122,9 @@ class BrokerMonitor:
             for task in attempts:
                 if not task.cancel() and not task.exception() and task.result() is not connection:
                     task.result().close()
+        cause = str(failure) or "no response"
         raise errors.KafkaConnectionError(
-            f"no broker of {', '.join(sorted(addresses))} can be used ({failure!r})"
+            f"no broker of {', '.join(sorted(addresses))} can be used ({cause})"
         )
 
     async def _connect(self, address: str) -> Any:

@@ -2,15 +2,15 @@
 
 import asyncio
 import ssl
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager, suppress
-from functools import partial
 from typing import Any
 
 from aiokafka import errors
+from aiokafka.abc import AbstractTokenProvider
 from aiokafka.admin import AIOKafkaAdminClient
 
-from dimsehub.errors import Unavailable
+from dimsehub.errors import DimsehubError, Unavailable
 from dimsehub.platform.adapters.kafka_brokers import BrokerMonitor
 from dimsehub.settings import KafkaSettings
 from dimsehub.util.sockets import lost_connections
@@ -18,27 +18,53 @@ from dimsehub.util.sockets import lost_connections
 # A request to join a group can take as long as the session timeout of 6 s.
 _REQUEST_TIMEOUT = 10
 _RETIRE_AFTER = 15.0
+_REFUSALS = (errors.TopicAuthorizationFailedError, errors.GroupAuthorizationFailedError)
+
+TokenSource = Callable[[], Awaitable[str]]
 
 
 class KafkaClients:
     """Creates the clients of one process, which share their credentials and a broker monitor."""
 
-    def __init__(self, settings: KafkaSettings, tls: ssl.SSLContext | None) -> None:
+    def __init__(
+        self, settings: KafkaSettings, tls: ssl.SSLContext | None, tokens: TokenSource | None
+    ) -> None:
         transport = "SSL" if tls else "PLAINTEXT"
         self._options = {
             "client_id": "dimsehub",
             "request_timeout_ms": _REQUEST_TIMEOUT * 1000,
-            "security_protocol": f"SASL_{transport}" if settings.password else transport,
+            "security_protocol": f"SASL_{transport}" if settings.password or tokens else transport,
             "ssl_context": tls,
             "sasl_mechanism": settings.mechanism,
             "sasl_plain_username": settings.username,
             "sasl_plain_password": settings.password and settings.password.get_secret_value(),
+            "sasl_oauth_token_provider": tokens and _TokenProvider(tokens),
         }
         self.monitor = BrokerMonitor(settings.servers, self._options)
 
     def new(self, client_class: Any, *arguments: Any, **options: Any) -> "LazyClient":
-        make = partial(client_class, *arguments, **self._options, **options)
-        return LazyClient(make, self.monitor)
+        """Return a producer, a consumer or an admin client that starts on first use."""
+
+        async def make() -> Any:
+            servers = await self.monitor.bootstrap_servers()
+            client = client_class(*arguments, bootstrap_servers=servers, **self._options, **options)
+            self.monitor.guard(client)
+            return client
+
+        return LazyClient(make)
+
+
+class _TokenProvider(AbstractTokenProvider):  # type: ignore[misc]
+    """Gives aiokafka the token for each new connection."""
+
+    def __init__(self, tokens: TokenSource) -> None:
+        self._tokens = tokens
+
+    async def token(self) -> str:
+        try:
+            return await self._tokens()
+        except DimsehubError as error:  # any other class would end aiokafka's background tasks
+            raise errors.KafkaConnectionError(str(error)) from None
 
 
 class LazyClient:
@@ -47,9 +73,8 @@ class LazyClient:
     A producer whose batch has expired refuses all later ones as out of sequence.
     """
 
-    def __init__(self, make: Callable[..., Any], monitor: BrokerMonitor) -> None:
+    def __init__(self, make: Callable[[], Awaitable[Any]]) -> None:
         self._make = make
-        self._monitor = monitor
         self._client: Any = None
         self._starting = asyncio.Lock()
         self._retired: dict[asyncio.Task[None], Any] = {}
@@ -76,8 +101,7 @@ class LazyClient:
     async def _started(self) -> Any:
         async with self._starting:
             if self._client is None:
-                client = self._make(bootstrap_servers=await self._monitor.bootstrap_servers())
-                self._monitor.guard(client)
+                client = await self._make()
                 try:
                     with lost_connections():
                         await client.start()
@@ -110,10 +134,14 @@ async def as_unavailable() -> AsyncIterator[None]:
         yield
     except TimeoutError as error:
         raise Unavailable("Kafka does not respond") from error
+    except _REFUSALS as error:
+        raise Unavailable(
+            f"Kafka denies access ({error}). Create the topics and grant the ACLs that the hub needs"
+        ) from error
     except (errors.KafkaError, OSError) as error:
         raise Unavailable(f"Kafka cannot be used: {error}") from error
 
 
-def raise_for(code: int) -> None:
+def raise_for(code: int, topic: str) -> None:
     if code:
-        raise errors.for_code(code)()
+        raise errors.for_code(code)(topic)

@@ -10,17 +10,34 @@ from typing import Any
 
 from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, TopicPartition, errors
 from aiokafka.admin import AIOKafkaAdminClient, NewTopic
+from aiokafka.admin.config_resource import ConfigResource, ConfigResourceType
 
+from dimsehub.contracts.events.audit import ActionsRecorded
 from dimsehub.contracts.events.record import EventRecord
 from dimsehub.errors import Unavailable
-from dimsehub.platform.adapters.kafka_clients import KafkaClients, as_unavailable, raise_for
-from dimsehub.platform.ports.event_log import BATCH_SIZE, DEAD_LETTERS, HEARTBEAT_INTERVAL, Backlog
+from dimsehub.events import PUBLIC_EVENTS
+from dimsehub.platform.adapters.kafka_clients import (
+    KafkaClients,
+    TokenSource,
+    as_unavailable,
+    raise_for,
+)
+from dimsehub.platform.adapters.kafka_topics import topic_config, topic_risks, wanted_replicas
+from dimsehub.platform.ports.event_log import (
+    BATCH_SIZE,
+    DEAD_LETTERS,
+    HEARTBEAT_INTERVAL,
+    NO_GROUP,
+    Backlog,
+)
 from dimsehub.settings import KafkaSettings
+from dimsehub.util.wording import count
+
+TOPICS = (*(each.topic for each in PUBLIC_EVENTS), ActionsRecorded.topic, DEAD_LETTERS)
 
 _TIMEOUT = 10.0
 # Kafka needs 9 to 13 s to replace a silent broker, and a C-STORE may wait for 20 s by default.
 _FAIL_OVER_ALLOWANCE = 6.0
-_RETENTION_MS = 30 * 86400 * 1000
 _TOPIC_NOT_READY = (errors.UnknownTopicOrPartitionError.errno, errors.LeaderNotAvailableError.errno)
 # Options of the consumer that reads a single record, to learn the age of a backlog.
 _PEEK_OPTIONS = {
@@ -38,10 +55,11 @@ class KafkaLog:
         settings: KafkaSettings,
         timeout: float = _TIMEOUT,
         tls: ssl.SSLContext | None = None,
+        tokens: TokenSource | None = None,
     ) -> None:
         self._settings = settings
         self._timeout = timeout
-        self._clients = clients = KafkaClients(settings, tls)
+        self._clients = clients = KafkaClients(settings, tls, tokens)
         # Idempotence implies acks=all; by default, only the partition's leader would acknowledge.
         self._producer = clients.new(AIOKafkaProducer, enable_idempotence=True)
         self._admin = clients.new(AIOKafkaAdminClient)
@@ -164,6 +182,34 @@ class KafkaLog:
         async with self._with_timeout():
             await self._partitions(DEAD_LETTERS)
 
+    async def oldest_deliverable(self, topic: str) -> float | None:
+        # A group that loses its offsets starts again at the oldest record.
+        return (await self.backlog(topic, NO_GROUP)).oldest
+
+    async def unsafe_topics(self) -> dict[str, list[str]]:
+        topic_by_name = {self._prefixed(topic): topic for topic in TOPICS}
+        async with self._with_timeout(), self._admin.use() as admin:
+            wanted = wanted_replicas(self._settings, await _count_brokers(admin))
+            names = sorted(topic_by_name.keys() & await admin.list_topics())
+            if not names:
+                return {}
+            descriptions = await admin.describe_topics(names)
+            resources = [ConfigResource(ConfigResourceType.TOPIC, name) for name in names]
+            (response,) = await admin.describe_configs(resources)
+        configs = {
+            name: {key: value for key, value, *_ in entries}
+            for code, _, _, name, entries in response.resources
+            if code in (0, errors.TopicAuthorizationFailedError.errno)
+        }
+        found = defaultdict(list)
+        for description in sorted(descriptions, key=lambda each: each["topic"]):
+            name = description["topic"]
+            if name in configs and description["partitions"]:
+                replicas = min(len(each["replicas"]) for each in description["partitions"])
+                for risk in topic_risks(topic_by_name[name], replicas, wanted, configs[name]):
+                    found[risk].append(name)
+        return dict(found)
+
     async def close(self) -> None:
         clients = self._producer, self._admin, self._offsets, self._peeker
         await asyncio.gather(*(client.close() for client in clients))
@@ -212,22 +258,24 @@ class KafkaLog:
             ] in _TOPIC_NOT_READY:
                 self._known_topics.discard(topic)
                 await asyncio.sleep(0.05)
-        raise_for(result["error_code"])
+        raise_for(result["error_code"], name)
         self._known_topics.add(topic)
         return [TopicPartition(name, each["partition"]) for each in result["partitions"]]
 
     async def _create(self, admin: Any, topic: str) -> None:
-        brokers = (await admin.describe_cluster())["brokers"]
-        replicas = self._settings.replicas or min(len(brokers), 3)
-        config = {
-            "retention.ms": str(-1 if topic == DEAD_LETTERS else _RETENTION_MS),
-            "min.insync.replicas": str(replicas // 2 + 1),
-        }
+        name = self._prefixed(topic)
+        brokers = await _count_brokers(admin)
+        replicas = wanted_replicas(self._settings, brokers)
         partitions = 1 if topic == DEAD_LETTERS else self._settings.partitions
-        new = NewTopic(self._prefixed(topic), partitions, replicas, topic_configs=config)
+        new = NewTopic(name, partitions, replicas, topic_configs=topic_config(topic, replicas))
         for _, code, *_ in (await admin.create_topics([new])).topic_errors:
+            if code == errors.InvalidReplicationFactorError.errno:
+                raise Unavailable(
+                    f"The topic {name} needs {replicas} replicas, but Kafka has "
+                    f"{count(brokers, 'broker')}. Start the others, or lower `kafka.replicas`"
+                )
             if code != errors.TopicAlreadyExistsError.errno:
-                raise_for(code)
+                raise_for(code, name)
 
 
 class _Subscription:
@@ -271,6 +319,10 @@ class _SharedRequest:
                 self._result = await fetch()
                 self._finished_count = self._started_count
             return self._result
+
+
+async def _count_brokers(admin: Any) -> int:
+    return len((await admin.describe_cluster())["brokers"])
 
 
 def _record(topic: str, message: Any) -> EventRecord:

@@ -7,6 +7,8 @@ from typing import IO, Any
 ReadInto = Callable[[memoryview, int], int]  # reads from an offset, and returns the byte count
 
 _BUFFER_SIZE = 32 << 10  # large enough for most DICOM headers
+_READ_AHEAD_GROWTH = 8
+_MAX_READ_AHEAD = 4 << 20
 
 
 def open_ranges(
@@ -14,6 +16,30 @@ def open_ranges(
 ) -> IO[bytes]:
     """Return a buffered, read-only file of `size` bytes."""
     return io.BufferedReader(_RangeReader(size, read_into, close), _BUFFER_SIZE)
+
+
+class ReadAhead:
+    """A `ReadInto` for a store where each request is costly.
+
+    While the reads follow each other without a gap, each request fetches more than the last.
+    """
+
+    def __init__(self, size: int, download: Callable[[int, int], memoryview]) -> None:
+        self._size = size
+        self._download = download  # takes an offset and a length
+        self._start = 0
+        self._data = memoryview(b"")
+
+    def __call__(self, buffer: memoryview, offset: int) -> int:
+        end = self._start + len(self._data)
+        if not self._start <= offset < end:
+            ahead = len(self._data) * _READ_AHEAD_GROWTH if offset == end else 0
+            length = max(len(buffer), min(ahead, _MAX_READ_AHEAD, self._size - offset))
+            self._data = self._download(offset, length)
+            self._start = offset
+        piece = self._data[offset - self._start :][: len(buffer)]
+        buffer[: len(piece)] = piece
+        return len(piece)
 
 
 class _RangeReader(io.RawIOBase):
@@ -40,6 +66,14 @@ class _RangeReader(io.RawIOBase):
         count = self._read_into(memoryview(buffer)[: self._size - self._position], self._position)
         self._position += count
         return count
+
+    def readall(self) -> bytes:
+        """Read the rest in one piece. The inherited method would read 8 KiB at a time."""
+        rest = memoryview(bytearray(max(self._size - self._position, 0)))
+        filled = 0
+        while count := self.readinto(rest[filled:]):
+            filled += count
+        return bytes(rest[:filled])
 
     def close(self) -> None:
         if self._close and not self.closed:

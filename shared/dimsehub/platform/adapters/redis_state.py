@@ -6,23 +6,41 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
+from urllib.parse import urlsplit
 
 import redis.asyncio as redis
+from redis.asyncio.connection import parse_url
+from redis.asyncio.sentinel import Sentinel, SentinelConnectionPool
 
 from dimsehub.errors import Unavailable, UsageError
+from dimsehub.settings import RedisSettings
 from dimsehub.util.sockets import lost_connections
+
+_OPTIONS: dict[str, Any] = {
+    "decode_responses": True,
+    "socket_timeout": 5,
+    "socket_connect_timeout": 5,
+    "timeout": 5,
+}
+_SENTINEL_TIMEOUT = 2  # the next Sentinel is asked after this many seconds
 
 
 class RedisState:
     """The shared state of a cluster. All keys get a prefix, so that hubs can share a server."""
 
-    def __init__(self, url: str, prefix: str = "dimsehub") -> None:
+    def __init__(
+        self, url: str, prefix: str = "dimsehub", settings: RedisSettings | None = None
+    ) -> None:
         self._namespace = f"{prefix}:"
+        self._sentinel: Any = None
+        pool: redis.ConnectionPool
         try:
-            # The plain pool raises when all its connections are in use; this one waits.
-            pool = redis.BlockingConnectionPool.from_url(
-                url, decode_responses=True, socket_timeout=5, socket_connect_timeout=5, timeout=5
-            )
+            if settings and settings.sentinels:
+                pool = _sentinel_pool(url, settings)
+                self._sentinel = pool.sentinel_manager
+            else:
+                # The plain pool raises when all its connections are in use; this one waits.
+                pool = redis.BlockingConnectionPool.from_url(url, **_OPTIONS)
         except ValueError:
             raise UsageError("`redis.url` is invalid. Write it as redis://host:6379/0") from None
         self._redis: Any = redis.Redis.from_pool(pool)
@@ -59,6 +77,35 @@ class RedisState:
 
     async def close(self) -> None:
         await self._redis.aclose()
+        if self._sentinel:
+            await asyncio.gather(*(each.aclose() for each in self._sentinel.sentinels))
+
+
+class _WaitingSentinelPool(SentinelConnectionPool, redis.BlockingConnectionPool):
+    """Connects to the primary that the Sentinels name, and waits for a free connection."""
+
+
+def _sentinel_pool(url: str, settings: RedisSettings) -> _WaitingSentinelPool:
+    """Return a pool for the primary whose name is the URL's host. TLS covers the Sentinels too."""
+    options: dict[str, Any] = _OPTIONS | {**parse_url(url)}
+    for key in "host", "port", "connection_class":
+        options.pop(key, None)
+    parts = urlsplit(url)
+    options["ssl"] = parts.scheme == "rediss"
+    password = settings.sentinel_password
+    sentinel_options = {key: value for key, value in options.items() if key.startswith("ssl")} | {
+        "username": settings.sentinel_username,
+        "password": password and password.get_secret_value(),
+        "socket_timeout": _SENTINEL_TIMEOUT,
+        "socket_connect_timeout": _SENTINEL_TIMEOUT,
+    }
+    addresses = [urlsplit(f"//{each}") for each in settings.sentinels]
+    sentinel = Sentinel(
+        [(each.hostname or "", each.port or 0) for each in addresses],
+        sentinel_kwargs=sentinel_options,
+    )
+    name = parts.netloc.rpartition("@")[2].partition(":")[0]  # `hostname` would be in lower case
+    return _WaitingSentinelPool(name, sentinel, **options)
 
 
 @contextmanager

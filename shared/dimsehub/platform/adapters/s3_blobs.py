@@ -5,7 +5,7 @@ import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from datetime import timedelta
-from functools import partial
+from functools import cache, partial
 from typing import IO, Any
 from urllib.parse import urlsplit
 
@@ -15,7 +15,9 @@ from obstore.store import S3Store
 
 from dimsehub.errors import Unavailable
 from dimsehub.platform.adapters.disk_reserve import DiskReserve
-from dimsehub.platform.adapters.ranges import open_ranges
+from dimsehub.platform.adapters.ranges import ReadAhead, open_ranges
+from dimsehub.platform.adapters.s3_credentials import credential_options
+from dimsehub.platform.adapters.s3_errors import error_code, explain, http_status, refuses_checksums
 from dimsehub.platform.ports.blobs import BlobMissing, disk_errors
 from dimsehub.platform.tls.files import as_pem
 from dimsehub.settings import S3Settings
@@ -39,15 +41,19 @@ class S3Blobs:
         options: Any = {"root_certificate": as_pem(settings.trust)} if settings.trust else {}
         options["allow_http"] = (settings.endpoint or "").startswith("http:")
         options |= {"connect_timeout": timedelta(seconds=5), "timeout": timedelta(seconds=30)}
-        self._store = S3Store(
+        open_store = partial(
+            S3Store,
             settings.bucket,
             region=settings.region,
-            access_key_id=settings.access_key_id,
-            secret_access_key=settings.secret_access_key.get_secret_value(),
+            # The hub deletes one object at a time, and some stores have no DeleteObjects.
+            disable_bulk_delete=True,
             client_options=options,
             retry_config={"max_retries": 3, "retry_timeout": timedelta(seconds=10)},
-            **config,
+            **(config | credential_options(settings)),
         )
+        # A bucket with Object Lock accepts no upload without a checksum.
+        self._store = open_store(checksum_algorithm="SHA256")
+        self._open_without_checksums = cache(open_store)
 
     def draft(self, *, may_use_reserve: bool = False) -> "_S3Draft":
         if not may_use_reserve:
@@ -62,7 +68,11 @@ class S3Blobs:
         except FileNotFoundError:
             self.check()  # a missing bucket is an outage, not a loss
             raise BlobMissing(key) from None
-        return open_ranges(size, partial(self._download, key))
+        except Unavailable as error:
+            if http_status(error.__cause__):
+                self.check()  # the response to HEAD has no body, so only this can name the cause
+            raise
+        return open_ranges(size, ReadAhead(size, partial(self._download, key)))
 
     def delete(self, key: str) -> None:
         with suppress(FileNotFoundError), self._as_unavailable():
@@ -90,33 +100,41 @@ class S3Blobs:
             reserve.check()
 
     def upload(self, key: str, file: IO[bytes]) -> None:
-        size = file.seek(0, io.SEEK_END)
-        file.seek(0)
-        part_size = max(_MIN_PART_SIZE, size // 9000)  # S3 accepts at most 10,000 parts
         try:
             with self._as_unavailable():
-                content = (
-                    file.read() if size <= part_size else iter(lambda: file.read(part_size), b"")
-                )
-                obstore.put(self._store, key, content, chunk_size=part_size, max_concurrency=2)
+                try:
+                    _put(self._store, key, file)
+                except BaseError as error:
+                    if not refuses_checksums(error):
+                        raise
+                    _put(self._open_without_checksums(), key, file)
+                    self._store = self._open_without_checksums()
         except FileNotFoundError:
             raise Unavailable(f"The S3 bucket {self._bucket} does not exist") from None
 
-    def _download(self, key: str, buffer: memoryview, start: int) -> int:
+    def _download(self, key: str, start: int, length: int) -> memoryview:
         with self._as_unavailable():
-            data = memoryview(obstore.get_range(self._store, key, start=start, length=len(buffer)))
-        buffer[: len(data)] = data
-        return len(data)
+            return memoryview(obstore.get_range(self._store, key, start=start, length=length))
 
     @contextmanager
     def _as_unavailable(self) -> Iterator[None]:
+        """Turn every failure except a missing object into `Unavailable`."""
         try:
             yield
-        except BaseError as error:
+        except (BaseError, FileNotFoundError) as error:
+            if isinstance(error, FileNotFoundError) and error_code(error) != "NoSuchBucket":
+                raise
             raise Unavailable(
-                f"The S3 bucket {self._bucket} cannot be used ({type(error).__name__}). "
-                "Check [blobs.s3]"
+                f"The S3 bucket {self._bucket} cannot be used. {explain(error)}"
             ) from error
+
+
+def _put(store: S3Store, key: str, file: IO[bytes]) -> None:
+    size = file.seek(0, io.SEEK_END)
+    file.seek(0)
+    part_size = max(_MIN_PART_SIZE, size // 9000)  # S3 accepts at most 10,000 parts
+    content = file.read() if size <= part_size else iter(lambda: file.read(part_size), b"")
+    obstore.put(store, key, content, chunk_size=part_size, max_concurrency=2)
 
 
 class _S3Draft:

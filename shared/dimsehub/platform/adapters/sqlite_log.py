@@ -26,6 +26,9 @@ _TRIM = """DELETE FROM records WHERE position IN (
     SELECT position FROM (SELECT * FROM records WHERE topic = :topic ORDER BY position LIMIT 1000)
     WHERE appended_at < :before AND position <= coalesce(
         (SELECT min(position) FROM groups WHERE topic = :topic), position))"""
+_OLDEST_UNCOMMITTED = """SELECT appended_at FROM records WHERE topic = :topic
+    AND position > (SELECT min(position) FROM groups WHERE topic = :topic)
+    ORDER BY position LIMIT 1"""
 _BACKLOG = """SELECT count(*), (
         SELECT appended_at FROM records WHERE topic = :topic AND position > :done
         ORDER BY position LIMIT 1)
@@ -119,6 +122,18 @@ class SqliteLog:
         while batch := await self._records_after(topic, position):
             for position, record in batch:  # noqa: B007
                 yield record
+
+    async def oldest_deliverable(self, topic: str) -> float | None:
+        # A quiet topic keeps older records, but a group cannot lose its position in this file.
+        values = {"topic": topic}
+        oldest: float | None = await self._tables.read(
+            lambda db: db.exec_driver_sql(_OLDEST_UNCOMMITTED, values).scalar()
+        )
+        kept_since = time.time() - self._retention
+        return min(oldest or kept_since, kept_since)
+
+    async def unsafe_topics(self) -> dict[str, list[str]]:
+        return {}  # nobody can change the settings of these topics
 
     async def check(self) -> None:
         await self._tables.check()

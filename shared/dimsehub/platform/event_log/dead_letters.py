@@ -14,7 +14,7 @@ from dimsehub.contracts.events.record import EventRecord
 from dimsehub.contracts.paging import ListRequest
 from dimsehub.errors import NotFound
 from dimsehub.platform.polled_gauges import PolledGauge
-from dimsehub.platform.ports.event_log import DEAD_LETTERS, EventLog
+from dimsehub.platform.ports.event_log import DEAD_LETTERS, NO_GROUP, EventLog
 
 ADDED = Counter(
     "dimsehub_dead_letters_total", "Events that became dead letters.", ["group", "topic"]
@@ -64,8 +64,7 @@ class DeadLetterGauge:
         self._records = self._waiting = 0
 
     async def take(self) -> None:
-        # The backlog of a group that never commits is the length of the topic.
-        records, _ = await self._event_log.backlog(DEAD_LETTERS, "nobody")
+        records, _ = await self._event_log.backlog(DEAD_LETTERS, NO_GROUP)
         if records != self._records:
             self._waiting = len(await _read_waiting(self._event_log))
             self._records = records

@@ -1,6 +1,7 @@
 """The job runner. Each queue runs in its own task, so that no queue delays another."""
 
 import asyncio
+import math
 import time
 from collections.abc import Callable, Mapping
 from contextlib import suppress
@@ -44,6 +45,9 @@ class JobRunner:
         self._woken = asyncio.Event()
         self._workers: dict[str, asyncio.Task[None]] = {}
         self._prune_at = time.monotonic()
+        # Jobs that were created after this time are not pruned. A service sets it if its finished
+        # jobs are what stops a replayed event from having its effect again.
+        self.keep_since = math.inf
 
     def wake(self) -> None:
         """Look for due jobs now. Call this after a transaction that made a job due."""
@@ -58,9 +62,8 @@ class JobRunner:
             self._metrics.update_queues(overview, self.store.clock.now())
             await self._store_clock(overview)
             if time.monotonic() >= self._prune_at:
-                await self.store.tables.write(
-                    partial(self.store.prune, before=time.time() - _KEEP_FINISHED_FOR)
-                )
+                before = min(time.time() - _KEEP_FINISHED_FOR, self.keep_since)
+                await self.store.tables.write(partial(self.store.prune, before=before))
                 self._prune_at = time.monotonic() + _PRUNE_EVERY
             with suppress(TimeoutError):
                 async with asyncio.timeout(pause):

@@ -8,6 +8,8 @@ from dimsehub.contracts.events.record import EventRecord
 
 # This topic is kept for ever. In all other topics, old records are deleted.
 DEAD_LETTERS = "dead-letters"
+# No consumer has this group, so its backlog is the whole topic.
+NO_GROUP = "nobody"
 BATCH_SIZE = 500
 HEARTBEAT_INTERVAL = 5.0
 
@@ -62,6 +64,12 @@ class EventLog(Protocol):
 
     def read(self, topic: str) -> AsyncIterator[EventRecord]:
         """Yield all records that the topic holds now, without using a consumer group."""
+
+    async def oldest_deliverable(self, topic: str) -> float | None:
+        """Return a time such that no group can receive a record that was appended before it."""
+
+    async def unsafe_topics(self) -> dict[str, list[str]]:
+        """Return the topics whose settings can lose events, by a text that says what to do."""
 
     async def check(self) -> None:
         """Raise `Unavailable` if the event log cannot be used."""

@@ -3,7 +3,7 @@
 An embedded hub uses SQLite and files. A service in a cluster uses Kafka, Redis and PostgreSQL.
 """
 
-from collections.abc import AsyncGenerator, AsyncIterator, Callable
+from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable
 from contextlib import AsyncExitStack, asynccontextmanager
 from functools import cache
 from pathlib import Path
@@ -21,6 +21,7 @@ from dimsehub.platform.ports import Ports
 from dimsehub.platform.ports.blobs import BlobStore
 from dimsehub.platform.tls.contexts import client_context
 from dimsehub.settings import Settings
+from dimsehub.settings.tls import PeerTls
 
 
 class _Closable(Protocol):
@@ -92,11 +93,14 @@ async def cluster_ports(settings: Settings, token: str) -> AsyncIterator[Ports]:
     def open_event_log() -> KafkaLog:
         require_setting(settings.kafka.servers, "kafka.servers", "kafka:9092")
         tls = client_context(settings.tls) if settings.kafka.tls else None
-        return _close_on_exit(stack, KafkaLog(settings.kafka, tls=tls))
+        return _close_on_exit(
+            stack, KafkaLog(settings.kafka, tls=tls, tokens=_kafka_tokens(settings))
+        )
 
     def open_state() -> RedisState:
         url = require_setting(settings.redis.url, "redis.url", "redis://redis:6379/0")
-        return _close_on_exit(stack, RedisState(url.get_secret_value(), settings.kafka.prefix))
+        state = RedisState(url.get_secret_value(), settings.kafka.prefix, settings.redis)
+        return _close_on_exit(stack, state)
 
     def open_tables(name: str) -> PostgresTables:
         example = "postgresql://user:password@host/db"
@@ -145,6 +149,17 @@ def require_setting(value: T | None, key: str, example: str) -> T:
         variable = "DIMSEHUB_" + key.upper().replace(".", "__")
         raise UsageError(f"`dimsehub serve` needs `{key}` (or {variable}), such as {example}.")
     return value
+
+
+def _kafka_tokens(settings: Settings) -> Callable[[], Awaitable[str]] | None:
+    """Return the source of tokens for OAUTHBEARER, or None if Kafka uses another mechanism."""
+    oauth = settings.kafka.oauth
+    if not (source := oauth or settings.kafka.token):
+        return None
+    from dimsehub.platform.peers.web.credentials import BearerTokens
+
+    security = PeerTls(settings.tls, (oauth.trust if oauth else None) or settings.tls.trust)
+    return BearerTokens("Kafka", source, security, settings.dicom.timeouts).token_for_new_connection
 
 
 def _configured_blobs(settings: Settings, *reserves: DiskReserve) -> BlobStore | None:

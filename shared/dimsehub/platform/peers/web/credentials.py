@@ -1,4 +1,4 @@
-"""The bearer token for a DICOMweb peer: a fixed one, or one from OAuth client credentials."""
+"""The bearer token for a DICOMweb peer or Kafka: a fixed one, or one from an OAuth server."""
 
 import asyncio
 import json
@@ -28,13 +28,19 @@ _OAUTH_ERRORS = (
 )  # fmt: skip
 
 
-class Credentials:
-    """Provides the token for one peer, and renews it when it expires or is refused."""
+class BearerTokens:
+    """Provides the token for one server, and renews it when it expires or is refused."""
 
-    def __init__(self, name: str, peer: Peer, tls: TlsSettings, timeouts: TimeoutSettings) -> None:
-        self.peer = peer
+    def __init__(
+        self,
+        name: str,
+        source: OAuthClient | SecretStr | None,
+        security: PeerTls,
+        timeouts: TimeoutSettings,
+    ) -> None:
+        self._source = source
         self._server_name = f"the authorisation server of {name}"
-        self._tls = tls
+        self._security = security
         self._timeouts = timeouts
         self._token: SecretStr | None = None
         self._renew_at = -math.inf
@@ -50,14 +56,22 @@ class Credentials:
                 await self._renew()
             return self._token
 
+    async def token_for_new_connection(self) -> str:
+        """Return a token for a protocol that does not report a refusal.
+
+        A token whose lifetime is unknown is therefore read or requested again each time.
+        """
+        token = await self.token(refused=self._token if self._renew_at == math.inf else None)
+        return token.get_secret_value() if token else ""
+
     async def _renew(self) -> None:
-        if self.peer.oauth:
+        if isinstance(self._source, OAuthClient):
             requested_at = time.monotonic()
-            self._token, lifetime = await self._request_token(self.peer.oauth)
+            self._token, lifetime = await self._request_token(self._source)
             self._renew_at = requested_at + lifetime - min(_RENEWAL_MARGIN, lifetime / 2)
-        elif self.peer.token:
-            token = await asyncio.to_thread(_current_value, self.peer.token)
-            self._token = SecretStr(token) if is_bearer_token(token) else self.peer.token
+        elif self._source:
+            token = await asyncio.to_thread(_current_value, self._source)
+            self._token = SecretStr(token) if is_bearer_token(token) else self._source
             self._renew_at = math.inf
 
     async def _request_token(self, oauth: OAuthClient) -> tuple[SecretStr, float]:
@@ -68,10 +82,9 @@ class Credentials:
             "audience": oauth.audience,
         }
         secret = await asyncio.to_thread(_current_value, oauth.client_secret)
-        security = PeerTls(self._tls, oauth.trust or self.peer.trust or self._tls.trust)
         with network_errors(self._server_name):
             async with (
-                await new_http_client(oauth.token_url, security, self._timeouts) as http,
+                await new_http_client(oauth.token_url, self._security, self._timeouts) as http,
                 http.stream(
                     "POST",
                     oauth.token_url,
@@ -94,12 +107,21 @@ class Credentials:
         token = grant.get("access_token")
         if status != 200 or not (isinstance(token, str) and is_bearer_token(token)):
             code = f", {grant['error']}" if grant.get("error") in _OAUTH_ERRORS else ""
-            remedy = "Check the peer's `oauth` settings."
+            remedy = "Check its `oauth` settings."
             raise AccessRefused(f"{problem}: {explain_http_status(status)}{code}. {remedy}")
         lifetime = math.inf  # without `expires_in`, the token is used until the peer refuses it
         with suppress(KeyError, TypeError, ValueError, OverflowError):
             lifetime = float(grant["expires_in"])
         return SecretStr(token), lifetime
+
+
+class Credentials(BearerTokens):
+    """The tokens for one DICOMweb peer."""
+
+    def __init__(self, name: str, peer: Peer, tls: TlsSettings, timeouts: TimeoutSettings) -> None:
+        trust = (peer.oauth.trust if peer.oauth else None) or peer.trust or tls.trust
+        super().__init__(name, peer.oauth or peer.token, PeerTls(tls, trust), timeouts)
+        self.peer = peer
 
 
 def _current_value(secret: SecretStr) -> str:
