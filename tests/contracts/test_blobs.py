@@ -2,6 +2,9 @@
 
 import io
 import os
+import shutil
+import subprocess
+import sys
 
 import pytest
 
@@ -10,6 +13,7 @@ from dimsehub.platform.adapters.folder_blobs import FolderBlobs
 from dimsehub.platform.adapters.s3_blobs import S3Blobs
 from dimsehub.platform.ports.blobs import BlobMissing
 from dimsehub.settings import S3Settings
+from tests.support.processes import small_disk
 
 
 @pytest.fixture(params=["folder", "s3"])
@@ -111,3 +115,43 @@ def test_no_key_reaches_outside_the_folder(tmp_path, key):
 
     with pytest.raises(BlobMissing):
         FolderBlobs(tmp_path / "blobs").open(key.format(folder=tmp_path))
+
+
+REMOUNT = """
+import subprocess, sys
+from pathlib import Path
+from dimsehub.platform.adapters.folder_blobs import FolderBlobs
+from dimsehub.platform.ports.blobs import write_blob
+
+mount_point, share = sys.argv[1:]
+mount = ["mount", "--bind", share, mount_point]
+subprocess.run(mount, check=True)
+blobs = FolderBlobs(Path(mount_point))
+write_blob(blobs, "attachments/before", b"x")
+subprocess.run(["umount", mount_point], check=True)
+subprocess.run(mount, check=True)
+write_blob(blobs, "attachments/after", b"x")
+"""
+
+
+def test_a_share_can_be_unmounted_and_is_used_again_after_a_remount(tmp_path):
+    mount_point, share = tmp_path / "mount", tmp_path / "share"
+    mount_point.mkdir()
+    share.mkdir()
+
+    in_own_namespace = small_disk(mount_point, 1 << 20)
+    subprocess.run(
+        [*in_own_namespace, sys.executable, "-c", REMOUNT, mount_point, share], check=True
+    )
+
+    assert sorted(each.name for each in share.glob("attachments/*")) == ["after", "before"]
+
+
+def test_blobs_go_to_a_folder_that_has_replaced_the_first_one(tmp_path):
+    blobs = FolderBlobs(tmp_path / "blobs")
+    put(blobs, "a/before", b"x")
+    shutil.copytree((tmp_path / "blobs").rename(tmp_path / "old"), tmp_path / "blobs")
+
+    put(blobs, "a/after", b"x")
+
+    assert list(blobs.keys("a")) == ["a/after", "a/before"]

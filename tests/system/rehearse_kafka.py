@@ -83,3 +83,18 @@ async def test_work_continues_while_a_broker_is_frozen(brokers, open_log, node):
     longest_pause = max(later - earlier for earlier, later in pairwise(traffic.finished_at))
     print(f"The longest pause was {longest_pause:.1f} s.")
     assert traffic.received == traffic.sent | {EventRecord("things", "new", b"replica")}
+
+
+async def test_topics_from_a_start_with_too_few_brokers_are_reported(brokers, open_log):
+    await open_log(replicas=1).append([EventRecord("steps.reported", "key", b"value")])
+    log = open_log()
+    await log.append([EventRecord("instances.received", "key", b"value")])
+
+    ((risk, (topic,)),) = (await log.unsafe_topics()).items()
+
+    assert "1 replica instead of 3" in risk and topic.endswith(".steps.reported")
+    assert [len(each["isr"]) for each in await partitions(brokers, topic)] == [1] * 6
+
+
+async def partitions(brokers, topic):
+    return (await asyncio.to_thread(brokers.partitions))[topic]

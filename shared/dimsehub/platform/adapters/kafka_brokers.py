@@ -130,7 +130,24 @@ class BrokerMonitor:
     async def _connect(self, address: str) -> Any:
         host, port, _ = get_ip_port_afi(address)
         with lost_connections():
-            return await create_conn(host, port if port > 0 else _DEFAULT_PORT, **self._options)
+            connection = await create_conn(
+                host, port if port > 0 else _DEFAULT_PORT, **self._options
+            )
+        if self._options["sasl_mechanism"] == "OAUTHBEARER":
+            await _check_token_was_accepted(connection)
+        return connection
+
+
+async def _check_token_was_accepted(connection: Any) -> None:
+    """Send a request, since aiokafka ignores the message that refuses a token."""
+    try:
+        with lost_connections():
+            await connection.send(MetadataRequest([]))
+    except BaseException as error:
+        connection.close()
+        if isinstance(error, errors.KafkaError | ConnectionError | ValueError):
+            raise errors.KafkaConnectionError("the broker has refused the token") from error
+        raise
 
 
 class _ConnectionGuard:

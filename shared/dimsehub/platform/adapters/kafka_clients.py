@@ -136,7 +136,7 @@ async def as_unavailable() -> AsyncIterator[None]:
         raise Unavailable("Kafka does not respond") from error
     except _REFUSALS as error:
         raise Unavailable(
-            f"Kafka denies access ({error}). Create the topics and grant the ACLs that the hub needs"
+            f"Kafka denies access ({error}). Create the hub's topics, and grant its ACLs"
         ) from error
     except (errors.KafkaError, OSError) as error:
         raise Unavailable(f"Kafka cannot be used: {error}") from error
