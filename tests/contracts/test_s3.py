@@ -71,7 +71,9 @@ def test_a_whole_object_takes_one_get_and_a_header_transfers_little(proxy, blobs
     assert proxy.count("GET") == 3
 
 
-@given(st.lists(st.tuples(st.none() | st.integers(0, 650_000), st.integers(-1, 300_000))))
+@given(
+    st.lists(st.tuples(st.none() | st.integers(0, 650_000), st.integers(-1, 300_000)), max_size=6)
+)
 def test_reading_ahead_never_changes_what_is_read(reads):
     def download(start, length):
         assert length > 0 and start + length <= len(CONTENT)

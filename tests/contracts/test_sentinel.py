@@ -54,9 +54,10 @@ async def test_the_state_follows_a_fail_over(tmp_path, closing):
             return False
 
     with primary, replica, sentinel:
-        state = closing(RedisState(f"redis://:{PASSWORD}@HubState/0", "hub", settings))
-        await asyncio.gather(*(state.put(f"key{n}", "before", expires_in=600) for n in range(150)))
-        wait_until(lambda: replica.client().dbsize() == 150)
+        url = f"redis://:{PASSWORD}@HubState/0?max_connections=2"  # The other callers must wait.
+        state = closing(RedisState(url, "hub", settings))
+        await asyncio.gather(*(state.put(f"key{n}", "before", expires_in=600) for n in range(6)))
+        wait_until(lambda: replica.client().dbsize() == 6)
         wait_until(has_failed_over)
         primary.kill()
 

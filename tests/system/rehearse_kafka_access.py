@@ -78,6 +78,8 @@ def address(tmp_path_factory):
         controller.quorum.voters=1@{controller}
         controller.listener.names=CONTROLLER
         listeners=PLAINTEXT://{site},SASL_PLAINTEXT://{hub},CONTROLLER://{controller}
+        listener.security.protocol.map=PLAINTEXT:PLAINTEXT,CONTROLLER:PLAINTEXT,\\
+            SASL_PLAINTEXT:SASL_PLAINTEXT
         log.dirs={folder / "data"}
         authorizer.class.name=org.apache.kafka.metadata.authorizer.StandardAuthorizer
         super.users=User:ANONYMOUS

@@ -15,6 +15,7 @@ _VARIABLES = {
     "web-identity": ("AWS_WEB_IDENTITY_TOKEN_FILE", "AWS_ROLE_ARN"),
     "container": ("AWS_CONTAINER_CREDENTIALS_RELATIVE_URI", "AWS_CONTAINER_CREDENTIALS_FULL_URI"),
 }
+_ENDPOINT_OPTIONS = {"web-identity": "endpoint_url_sts", "instance": "metadata_endpoint"}
 
 
 def credential_options(settings: S3Settings) -> dict[str, str]:
@@ -25,8 +26,7 @@ def credential_options(settings: S3Settings) -> dict[str, str]:
     _check_environment(settings.credentials)
     if not settings.credentials_endpoint:
         return {}
-    option = "sts_endpoint" if settings.credentials == "web-identity" else "metadata_endpoint"
-    return {option: settings.credentials_endpoint.rstrip("/")}
+    return {_ENDPOINT_OPTIONS[settings.credentials]: settings.credentials_endpoint.rstrip("/")}
 
 
 def _check_environment(wanted_source: str) -> None:
