@@ -81,7 +81,7 @@ class RedisState:
             await asyncio.gather(*(each.aclose() for each in self._sentinel.sentinels))
 
 
-class _WaitingSentinelPool(SentinelConnectionPool, redis.BlockingConnectionPool):
+class _WaitingSentinelPool(SentinelConnectionPool, redis.BlockingConnectionPool):  # type: ignore[misc]
     """Connects to the primary that the Sentinels name, and waits for a free connection."""
 
 
@@ -105,7 +105,7 @@ def _sentinel_pool(url: str, settings: RedisSettings) -> _WaitingSentinelPool:
         sentinel_kwargs=sentinel_options,
     )
     name = parts.netloc.rpartition("@")[2].partition(":")[0]  # `hostname` would be in lower case
-    return _WaitingSentinelPool(name, sentinel, **options)
+    return _WaitingSentinelPool(name, sentinel, **options)  # type: ignore[no-untyped-call]
 
 
 @contextmanager
