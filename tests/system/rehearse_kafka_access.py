@@ -87,6 +87,7 @@ def address(tmp_path_factory):
         {listener}.sasl.jaas.config={package}.OAuthBearerLoginModule required;
         {listener}.sasl.server.callback.handler.class={package}.OAuthBearerValidatorCallbackHandler
         sasl.oauthbearer.jwks.endpoint.url={keys.as_uri()}
+        sasl.oauthbearer.jwt.validator.class={package}.BrokerJwtValidator
         sasl.oauthbearer.expected.audience=kafka
         connections.max.reauth.ms=600000
         offsets.topic.replication.factor=1

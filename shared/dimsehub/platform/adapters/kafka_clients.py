@@ -4,7 +4,7 @@ import asyncio
 import ssl
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager, suppress
-from typing import Any
+from typing import Any, TypeVar
 
 from aiokafka import errors
 from aiokafka.abc import AbstractTokenProvider
@@ -20,6 +20,7 @@ _REQUEST_TIMEOUT = 10
 _RETIRE_AFTER = 15.0
 _REFUSALS = (errors.TopicAuthorizationFailedError, errors.GroupAuthorizationFailedError)
 
+T = TypeVar("T")
 TokenSource = Callable[[], Awaitable[str]]
 
 
@@ -90,6 +91,18 @@ class LazyClient:
                 self._client = None
                 self._retire(client, after=_RETIRE_AFTER)  # other tasks may still be using it
             raise
+
+    async def run(self, work: Callable[[Any], Awaitable[T]]) -> T:
+        """Run `work` with the client, and once more with a new one if a connection was closed.
+
+        A broker closes a connection whose token has expired, and the admin client never retries.
+        """
+        await self._started()
+        with suppress(errors.KafkaConnectionError):
+            async with self.use() as client:
+                return await work(client)
+        async with self.use() as client:
+            return await work(client)
 
     async def close(self) -> None:
         clients = [self._client, *self._retired.values()]

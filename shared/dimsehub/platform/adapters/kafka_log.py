@@ -187,28 +187,8 @@ class KafkaLog:
         return (await self.backlog(topic, NO_GROUP)).oldest
 
     async def unsafe_topics(self) -> dict[str, list[str]]:
-        topic_by_name = {self._prefixed(topic): topic for topic in TOPICS}
-        async with self._with_timeout(), self._admin.use() as admin:
-            wanted = wanted_replicas(self._settings, await _count_brokers(admin))
-            names = sorted(topic_by_name.keys() & await admin.list_topics())
-            if not names:
-                return {}
-            descriptions = await admin.describe_topics(names)
-            resources = [ConfigResource(ConfigResourceType.TOPIC, name) for name in names]
-            (response,) = await admin.describe_configs(resources)
-        configs = {
-            name: {key: value for key, value, *_ in entries}
-            for code, _, _, name, entries in response.resources
-            if code in (0, errors.TopicAuthorizationFailedError.errno)
-        }
-        found = defaultdict(list)
-        for description in sorted(descriptions, key=lambda each: each["topic"]):
-            name = description["topic"]
-            if name in configs and description["partitions"]:
-                replicas = min(len(each["replicas"]) for each in description["partitions"])
-                for risk in topic_risks(topic_by_name[name], replicas, wanted, configs[name]):
-                    found[risk].append(name)
-        return dict(found)
+        async with self._with_timeout():
+            return await self._admin.run(self._find_unsafe_topics)
 
     async def close(self) -> None:
         clients = self._producer, self._admin, self._offsets, self._peeker
@@ -234,10 +214,10 @@ class KafkaLog:
         return {p: (starts[p], ends[p]) for p in partitions if starts[p] < ends[p]}
 
     async def _committed(self, group: str, partitions: list[TopicPartition] | None = None) -> Any:
-        async with self._admin.use() as admin:
-            return await admin.list_consumer_group_offsets(
-                self._prefixed(group), partitions=partitions
-            )
+        name = self._prefixed(group)
+        return await self._admin.run(
+            lambda admin: admin.list_consumer_group_offsets(name, partitions=partitions)
+        )
 
     async def _appended_at(self, partition: TopicPartition, offset: int) -> float:
         async with self._peek_lock, self._peeker.use() as consumer:
@@ -250,17 +230,43 @@ class KafkaLog:
     async def _partitions(self, topic: str) -> list[TopicPartition]:
         """Return the partitions of a topic, and create the topic if it is missing."""
         name = self._prefixed(topic)
-        async with self._admin.use() as admin:
+
+        async def describe(admin: Any) -> Any:
             if topic not in self._known_topics and name not in await admin.list_topics():
                 await self._create(admin, topic)
-            while (result := (await admin.describe_topics([name]))[0])[
-                "error_code"
-            ] in _TOPIC_NOT_READY:
+            while True:
+                (description,) = await admin.describe_topics([name])
+                if description["error_code"] not in _TOPIC_NOT_READY:
+                    return description
                 self._known_topics.discard(topic)
                 await asyncio.sleep(0.05)
+
+        result = await self._admin.run(describe)
         raise_for(result["error_code"], name)
         self._known_topics.add(topic)
         return [TopicPartition(name, each["partition"]) for each in result["partitions"]]
+
+    async def _find_unsafe_topics(self, admin: Any) -> dict[str, list[str]]:
+        topic_by_name = {self._prefixed(topic): topic for topic in TOPICS}
+        wanted = wanted_replicas(self._settings, await _count_brokers(admin))
+        if not (names := sorted(topic_by_name.keys() & await admin.list_topics())):
+            return {}
+        resources = [ConfigResource(ConfigResourceType.TOPIC, name) for name in names]
+        (response,) = await admin.describe_configs(resources)
+        configs = {
+            name: {key: value for key, value, *_ in entries}
+            for code, _, _, name, entries in response.resources
+            if code in (0, errors.TopicAuthorizationFailedError.errno)
+        }
+        found = defaultdict(list)
+        descriptions = await admin.describe_topics(names)
+        for description in sorted(descriptions, key=lambda each: each["topic"]):
+            name = description["topic"]
+            if name in configs and description["partitions"]:
+                replicas = min(len(each["replicas"]) for each in description["partitions"])
+                for risk in topic_risks(topic_by_name[name], replicas, wanted, configs[name]):
+                    found[risk].append(name)
+        return dict(found)
 
     async def _create(self, admin: Any, topic: str) -> None:
         name = self._prefixed(topic)
