@@ -15,7 +15,7 @@ from dimsehub.errors import Unavailable
 from dimsehub.platform.adapters.disk_reserve import DiskReserve
 from dimsehub.platform.adapters.ranges import open_ranges
 from dimsehub.platform.ports.blobs import BlobMissing, disk_errors
-from dimsehub.util.files import flush_folder, make_durable_folder
+from dimsehub.util.files import make_durable_folder
 from dimsehub.util.ids import new_id
 
 # A large blob is flushed while it grows, so that its final flush does not cause a timeout.
@@ -94,14 +94,13 @@ class FolderBlobs:
 
     def publish(self, draft_path: str, key: str) -> None:
         """Rename a draft that has been flushed to its key, and make the new name durable."""
-        path = self._path(key)
-        parent = path.rpartition("/")[0]
+        parent, _, name = self._path(key).rpartition("/")
         try:
-            self._folder(parent).move_in(draft_path, path)
+            self._folder(parent).move_in(draft_path, name)
         except FileNotFoundError:  # somebody removed the folder while it was empty
             self._folder.cache_clear()
             self.check()
-            self._folder(parent).move_in(draft_path, path)
+            self._folder(parent).move_in(draft_path, name)
 
     def _path(self, key: str) -> str:
         """Return the blob's path as a string, because pathlib is too slow for every C-STORE."""
@@ -174,17 +173,24 @@ class _Folder:
     """
 
     def __init__(self, path: str) -> None:
-        self._path = Path(path)
-        make_durable_folder(self._path)
+        self._path = path
+        make_durable_folder(Path(path))
         self._flush_lock = threading.Lock()
         self._flushes_started = self._flushes_finished = 0
 
-    def move_in(self, draft_path: str, blob_path: str) -> None:
-        os.rename(draft_path, blob_path)  # noqa: PTH104
+    def move_in(self, draft_path: str, name: str) -> None:
+        descriptor = os.open(self._path, os.O_RDONLY)
+        try:
+            os.rename(draft_path, name, dst_dir_fd=descriptor)
+            self._flush(descriptor)
+        finally:
+            os.close(descriptor)
+
+    def _flush(self, descriptor: int) -> None:
         # A flush that had begun already may have missed this thread's rename.
         needed = self._flushes_started + 1
         with self._flush_lock:
             if self._flushes_finished < needed:
                 self._flushes_started += 1
-                flush_folder(self._path)
+                os.fsync(descriptor)
                 self._flushes_finished = self._flushes_started

@@ -140,14 +140,15 @@ class BrokerMonitor:
 
 async def _check_token_was_accepted(connection: Any) -> None:
     """Send a request, since aiokafka ignores the message that refuses a token."""
+    brokers = []
     try:
-        with lost_connections():
-            await connection.send(MetadataRequest([]))
-    except BaseException as error:
-        connection.close()
-        if isinstance(error, errors.KafkaError | ConnectionError | ValueError):
-            raise errors.KafkaConnectionError("the broker has refused the token") from error
-        raise
+        with suppress(errors.KafkaError, ConnectionError), lost_connections():
+            brokers = (await connection.send(MetadataRequest([]))).brokers
+    finally:
+        if not brokers:  # a broker answers a client that it has refused with an empty list
+            connection.close()
+    if not brokers:
+        raise errors.KafkaConnectionError("the broker has refused the token")
 
 
 class _ConnectionGuard:

@@ -1,7 +1,7 @@
 """The causes and remedies of S3 errors.
 
-obstore reports most failures as one class. Its text is never shown, because it quotes the request,
-whose URL can hold a web identity token.
+obstore reports most failures as one class. Its text is never shown, because it quotes the request
+and the whole response.
 """
 
 import re
@@ -27,7 +27,8 @@ _BY_PHRASE = {
     "ConnectionRefused": "The connection was refused. Check `blobs.s3.endpoint`",
     "TimedOut": "The store does not respond",
 }
-_CREDENTIAL_REQUESTS = ("AssumeRoleWithWebIdentity", "/latest/api/token", "/latest/meta-data/")
+# obstore hides the URL of the request for a web identity, and of no other.
+_CREDENTIAL_REQUESTS = ("POST REDACTED", "/latest/api/token", "/latest/meta-data/")
 
 
 def error_code(error: Exception) -> str:
