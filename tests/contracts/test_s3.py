@@ -179,7 +179,7 @@ def test_no_other_source_replaces_the_chosen_one(aws_variables, source, variable
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
-        ({}, "set `access_key_id` and `secret_access_key`"),
+        ({}, "access_key_id\n  Field required"),
         ({"access_key_id": "hub", "secret_access_key": ""}, "set `access_key_id`"),
         ({"credentials": "instance", "access_key_id": "hub"}, "not both"),
         ({"credentials": "web-identity", "credentials_endpoint": "http://127.0.0.1"}, "https"),

@@ -97,8 +97,11 @@ def address(tmp_path_factory):
     """)
     java, *arguments = format_kafka(properties)
     allowed = f"-Dorg.apache.kafka.sasl.oauthbearer.allowed.urls={keys.as_uri()}"
-    port = int(hub.partition(":")[2])
-    with Process([java, allowed, *arguments], folder / "kafka.log", lambda: is_listening(port)):
+
+    def is_ready():
+        return all(is_listening(int(each.partition(":")[2])) for each in (site, hub))
+
+    with Process([java, allowed, *arguments], folder / "kafka.log", is_ready):
         asyncio.run(prepare_as_the_site(site))
         yield hub
 

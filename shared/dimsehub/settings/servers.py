@@ -26,9 +26,16 @@ class S3Settings(Section):
     region: str = "us-east-1"
     credentials: Literal["keys", "web-identity", "instance"] = "keys"
     credentials_endpoint: HttpUrl | None = None
-    access_key_id: str | None = None
-    secret_access_key: SecretStr | None = None
+    access_key_id: str
+    secret_access_key: SecretStr
     trust: File | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _keys_are_empty_for_cloud_credentials(cls, values: object) -> object:
+        if isinstance(values, dict) and values.get("credentials", "keys") != "keys":
+            return {"access_key_id": "", "secret_access_key": ""} | values
+        return values
 
     @model_validator(mode="after")
     def _check_credentials(self) -> Self:
