@@ -1,0 +1,32 @@
+"""The [[priors]] section: the rules that fetch a patient's earlier studies ahead of an exam."""
+
+from typing import Annotated, Literal
+
+from pydantic import AfterValidator, Field
+
+from dimsehub.settings.peers import Keys, Titles
+from dimsehub.settings.types import LIST, AeTitle, Section
+
+
+def _upper_case(values: list[str]) -> list[str]:
+    return [value.strip().upper() for value in values]
+
+
+Codes = Annotated[list[Annotated[str, Field(min_length=1)]], LIST, AfterValidator(_upper_case)]
+
+
+class PriorRule(Section):
+    """Which orders get priors, which studies those are, and where they come from and go to."""
+
+    source: AeTitle
+    method: Literal["move", "get"] = "move"
+    to: Titles = []
+    when: Keys = {}
+
+    modalities: Codes = []  # empty means the order's modality, and "*" means any
+    body_parts: Codes = []
+    max_age_years: Annotated[float, Field(gt=0, le=150)] | None = None
+    count: int = Field(default=2, ge=1, le=100)
+
+    hours_before: float = Field(default=24, ge=0, le=24 * 366)
+    keep_days: float = Field(default=7, gt=0, le=36500)
