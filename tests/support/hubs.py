@@ -20,6 +20,7 @@ SERVICES = ("gateway", "storage", "commitment")
 MORE_SERVICES = ("worklist", "print", "media", "console", "dicomweb")
 # The service that handles each command in a cluster. A gateway handles the others.
 SERVICE_OF_COMMAND = dict.fromkeys(("verify", "reindex", "jobs", "studies"), "storage")
+SERVICE_OF_COMMAND |= dict.fromkeys(("pull", "pulls", "compare", "priors"), "storage")
 SERVICE_OF_COMMAND |= {
     "commitments": "commitment",
     "orders": "worklist",

@@ -15,6 +15,7 @@ import sqlalchemy as sa
 from dimsehub.archive.identity import PATIENT_KEYWORDS, patient_index_key
 from dimsehub.contracts.call import Calls
 from dimsehub.contracts.calls.media import ExportRequest
+from dimsehub.contracts.calls.pulls import UNROUTED_FILES, BlobKeys
 from dimsehub.contracts.stored_version import StoredVersion
 from dimsehub.dicom.attributes import CHARACTER_SET, Attributes
 from dimsehub.dicom.elements import tag_of
@@ -69,9 +70,11 @@ class ArrivalCollector:
                 lambda db: db.execute(first_start.update().values(at=now))
             )
         by_order: _ArrivalsByOrder = defaultdict(list)
+        fetched_keys = await self._fetched_keys(settings, events)
         for event in events:
+            is_new = event.time.timestamp() > since - _STARTUP_GRACE
             routes = _routes_to_burners(
-                settings, event, is_new=event.time.timestamp() > since - _STARTUP_GRACE
+                settings, event, is_new=is_new and event.instance.blob_key not in fetched_keys
             )
             header = await self._read_header(event.instance, routes) if routes else None
             if not header:
@@ -84,6 +87,20 @@ class ArrivalCollector:
         if by_order:
             await self._store.tables.write(partial(self._add_all, settings, by_order))
             self._runner.wake()
+
+    async def _fetched_keys(self, settings: Settings, events: list[InstanceReceived]) -> set[str]:
+        """Return the files that were pulled or fetched as priors. No route applies to them."""
+        keys = [
+            event.instance.blob_key
+            for event in events
+            if settings.caller(event.calling_ae).has_address
+            if _routes_to_burners(settings, event, is_new=True)
+            and event.called_ae not in settings.burners
+        ]
+        if not keys:
+            return set()
+        responses = self._storage.request(UNROUTED_FILES, BlobKeys(keys=keys))
+        return {key async for response in responses for key in response.keys}
 
     async def _read_header(self, version: StoredVersion, routes: list[Route]) -> Attributes | None:
         """Read the attributes that identify the patient, and those that the routes test."""

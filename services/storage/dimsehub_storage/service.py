@@ -62,6 +62,8 @@ from dimsehub_storage.index.indexer import Indexer
 from dimsehub_storage.index.maintenance import IndexMaintenance
 from dimsehub_storage.index.query_keys import keys_matching_when_empty
 from dimsehub_storage.index.readiness import INDEX_GROUP, IndexReadiness
+from dimsehub_storage.priors.expiry import PriorExpiry
+from dimsehub_storage.pulls_and_priors import PullsAndPriors
 from dimsehub_storage.query import exams
 from dimsehub_storage.query.api import QueryApi
 from dimsehub_storage.rendering.api import RenderingApi
@@ -122,6 +124,9 @@ class Storage:
         self.retention = Retention(
             source, db, blobs, deleter, requests, doses, self._is_ready_to_delete
         )
+        expiry = PriorExpiry(source, db, deleter, requests, doses, self._is_ready_to_delete)
+        self.fetching = PullsAndPriors(source, ports, runner, outbox, index, receiver, expiry)
+        job_handlers |= self.fetching.job_handlers
 
         self._background = BackgroundTasks()
         self._is_running = False
@@ -152,6 +157,7 @@ class Storage:
             | THROUGHPUT.handled_by(partial(throughput.last_hour, db))
             | corrections.handlers()
             | OutdatedPeerApi(source, runner, outbox).handlers()
+            | self.fetching.handlers
             | JobApi(runner).handlers(outbox)
         )
 
@@ -189,6 +195,7 @@ class Storage:
         run("jobs", self._runner.run)
         run("sweep", self._sweep_forever)
         run("retention", self.retention.run)
+        self.fetching.start(self._background)
         run("metrics", partial(for_each_peer, self._source, metrics.prepare_peer_metrics))
         run("disk", partial(poll_forever, partial(metrics.read_disk, self._blobs)))
         run("dead letters", partial(poll_forever, DeadLetterGauge(self._event_log).take))

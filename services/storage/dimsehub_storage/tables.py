@@ -117,6 +117,11 @@ receipts = sa.Table(
     sa.Column("received_at", sa.Double, nullable=False),
     sa.Column("calling_ae", SortedText, nullable=False),
     sa.Column("called_ae", SortedText, nullable=False),
+    # These two are empty unless the hub has requested the instance (index/retrievals.py).
+    *(
+        sa.Column(n, SortedText, nullable=False, server_default="")
+        for n in ("retrieval", "purpose")
+    ),
 )
 
 # Received copies that are kept, but hidden until a person resolves the conflict.

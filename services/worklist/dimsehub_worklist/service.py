@@ -8,6 +8,7 @@ from pathlib import Path
 from dimsehub.contracts.calls import worklist as calls
 from dimsehub.contracts.calls.exams import WORKLIST_EXAMS
 from dimsehub.contracts.calls.jobs import IdRequest
+from dimsehub.contracts.calls.priors import ORDERS_BY_ID
 from dimsehub.dicom.attributes import Attributes, items, text
 from dimsehub.dicom.mpps import study_uid_of
 from dimsehub.errors import Unavailable
@@ -35,6 +36,7 @@ from dimsehub_worklist.mpps.recorder import MppsRecorder
 from dimsehub_worklist.mpps.rows import MppsRow, load_mpps
 from dimsehub_worklist.orders import search
 from dimsehub_worklist.orders.api import OrderApi
+from dimsehub_worklist.orders.by_id import orders_by_id
 from dimsehub_worklist.orders.repository import STATUS_UPDATE_JOB, OrderRepository
 from dimsehub_worklist.orders.upstream import UpstreamPoller
 from dimsehub_worklist.patients.reviews import ReviewService
@@ -82,6 +84,7 @@ class Worklist:
         )
         self.handlers = (
             after_catching_up(self._event_log, StepReported, _MPPS_CONSUMER_GROUP, readers)
+            | ORDERS_BY_ID.handled_by(partial(orders_by_id, self._tables))
             | calls.STEP_STATE.handled_by(self._mpps_state)
             | calls.STEP_CONTENT.handled_by(self._mpps_content)
             | Hl7LogApi(self._tables, processor).handlers()

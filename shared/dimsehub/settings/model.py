@@ -21,6 +21,7 @@ from dimsehub.settings.media import Burner, MediaSettings, Size
 from dimsehub.settings.oidc import OidcSettings
 from dimsehub.settings.peers import Peer, Route
 from dimsehub.settings.printers import Printer, PrintSettings
+from dimsehub.settings.priors import PriorRule
 from dimsehub.settings.tls import TlsSettings
 from dimsehub.settings.types import (
     LIST,
@@ -233,6 +234,7 @@ class Settings(Section):
     dicomweb: DicomWebSettings = DicomWebSettings()
     peers: dict[AeTitle, Peer] = {}
     routes: list[Route] = []
+    priors: list[PriorRule] = []
     worklist: WorklistSettings = WorklistSettings()
     mpps: MppsSettings = MppsSettings()
     hl7: Hl7Settings = Hl7Settings()
@@ -285,7 +287,7 @@ class Settings(Section):
         for key, ae_titles in self._destinations().items():
             for ae_title in ae_titles:
                 peer = self.peers.get(ae_title, _DEFAULT_PEER)
-                if peer.url and not key.startswith("routes."):
+                if peer.url and not key.startswith(("routes.", "priors.")):
                     raise ValueError(
                         f"`{key}` needs DIMSE, but {ae_title} is a DICOMweb peer. "
                         "Name a peer that has a host and a port"
@@ -296,6 +298,12 @@ class Settings(Section):
                     )
         return self
 
+    @model_validator(mode="after")
+    def _check_priors(self) -> Self:
+        for number, rule in enumerate(self.priors):
+            rule.check_source(f"priors.{number}", self.caller(rule.source))
+        return self
+
     def _destinations(self) -> dict[str, list[str]]:
         """Return the AE titles that the hub must be able to call, by the key that names them."""
         destinations = {
@@ -304,6 +312,11 @@ class Settings(Section):
             ]
             for number, route in enumerate(self.routes)
         }
+        for number, rule in enumerate(self.priors):
+            destinations |= {
+                f"priors.{number}.source": [rule.source],
+                f"priors.{number}.to": rule.to,
+            }
         destinations["mpps.forward_to"] = self.mpps.forward_to
         destinations["worklist.upstream.peer"] = [each.peer for each in self.worklist.upstream]
         for ae_title, printer in self.printers.items():

@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import AfterValidator, Field
 
-from dimsehub.settings.peers import Keys, Titles
+from dimsehub.settings.peers import Keys, Peer, Titles
 from dimsehub.settings.types import LIST, AeTitle, Section
 
 
@@ -30,3 +30,15 @@ class PriorRule(Section):
 
     hours_before: float = Field(default=24, ge=0, le=24 * 366)
     keep_days: float = Field(default=7, gt=0, le=36500)
+
+    def check_source(self, key: str, source: Peer) -> None:
+        """Raise `ValueError` if the rule cannot work with its source. `key` names the rule."""
+        if self.source in self.to:
+            raise ValueError(f"`{key}.to` names {self.source}, which is the source. Leave it out")
+        if source.deidentify:
+            raise ValueError(f"`{key}.source` names a peer that must not learn the patients' IDs")
+        if "keep_days" in self.model_fields_set and not source.commitment:
+            raise ValueError(
+                f"`{key}.keep_days` needs `commitment = true` under [peers.{self.source}], "
+                "because the hub deletes only what an archive has committed"
+            )

@@ -34,6 +34,9 @@ from dimsehub_cli.commands import (
     ohif,
     orders,
     print_images,
+    priors,
+    pull,
+    pulls,
     reindex,
     restore,
     reviews,
@@ -93,6 +96,9 @@ app.command(rich_help_panel=MAINTENANCE)(reindex.reindex)
 app.command(rich_help_panel=MAINTENANCE)(backup.backup)
 app.command(rich_help_panel=MAINTENANCE)(restore.restore)
 app.command(rich_help_panel=MAINTENANCE)(associations.associations)
+app.command(rich_help_panel=MAINTENANCE)(pull.pull)
+app.command(rich_help_panel=MAINTENANCE)(pull.compare)
+app.add_typer(pulls.app, name="pulls", rich_help_panel=MAINTENANCE)
 app.add_typer(jobs.app, name="jobs", rich_help_panel=MAINTENANCE)
 app.add_typer(commitments.app, name="commitments", rich_help_panel=MAINTENANCE)
 app.add_typer(studies.app, name="studies", rich_help_panel=MAINTENANCE)
@@ -108,6 +114,7 @@ app.add_typer(films.app, name="films", rich_help_panel=FILMS)
 app.add_typer(media.app, name="media", rich_help_panel=FILMS)
 
 app.add_typer(orders.app, name="orders", rich_help_panel=EXAMS)
+app.add_typer(priors.app, name="priors", rich_help_panel=EXAMS)
 app.add_typer(steps.app, name="steps", rich_help_panel=EXAMS)
 app.add_typer(hl7.app, name="hl7", rich_help_panel=EXAMS)
 app.add_typer(correct.app, name="correct", rich_help_panel=EXAMS)

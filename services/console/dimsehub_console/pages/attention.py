@@ -20,6 +20,8 @@ _MAX_MPPS_DURATION = timedelta(hours=12)
 _JOB_DESCRIPTIONS = {
     "send": "Sending a study to {queue}",
     "retrieve": "Retrieving a study from {queue}",
+    "pull": "One of the {queue}",
+    "priors": "Fetching {queue}",
     "report": "Delivering a storage commitment report to {queue}",
     "ask": "Requesting storage commitment from {queue}",
     "media": "Writing media on {queue}",

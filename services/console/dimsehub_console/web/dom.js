@@ -45,9 +45,9 @@ export const twoLines = (first, second) => [h("div", first), second && h("div.mu
 
 // The states that give a badge each colour. Any other state has the colour "waiting".
 const STATES_BY_TONE = {
-  good: "good done ready committed sent completed accepted released applied ok".split(" "),
+  good: "good done ready committed sent completed accepted released applied ok delivered".split(" "),
   bad: "bad outdated failed refused expired rejected aborted discontinued".split(" "),
-  plain: "plain cancelled withdrawn withheld waived origin scheduled".split(" "),
+  plain: "plain cancelled withdrawn withheld declined waived origin scheduled".split(" "),
 };
 
 /** Create a coloured label. `state` chooses the colour, and may also be the name of a tone. */

@@ -12,6 +12,8 @@ import { hl7Page } from "./hl7.js";
 import { mediaPage } from "./media.js";
 import { overviewPage } from "./overview.js";
 import { peerPage, peersPage } from "./peers.js";
+import { priorsPage } from "./priors.js";
+import { pullPage, pullsPage } from "./pulls.js";
 import { queuesPage } from "./queues.js";
 import { rejectedPage } from "./rejected.js";
 import { remotePage } from "./remote.js";
@@ -41,8 +43,11 @@ const PAGES = {
     parent: "exams",
   },
   worklist: { title: "Worklist", render: worklistPage, route: "worklist/orders" },
+  priors: { title: "Priors", render: priorsPage, route: "storage/prefetches", parent: "worklist" },
   hl7: { title: "HL7", render: hl7Page, route: "worklist/hl7-messages" },
   queues: { title: "Queues", render: queuesPage, route: "console/queues" },
+  pulls: { title: "Pulls", render: pullsPage, route: "storage/pulls", parent: "queues" },
+  pull: { title: "Pull", render: pullPage, route: "storage/pull", parent: "queues" },
   films: { title: "Films", render: filmsPage, route: "print/films" },
   media: { title: "Media", render: mediaPage, route: "media/list" },
   research: { title: "Research", render: researchPage, route: "media/research-exports" },

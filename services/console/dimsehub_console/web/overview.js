@@ -87,6 +87,8 @@ function attentionItem(item) {
     muted(timestamp(item.time)),
     study && link(pageUrl("exam", { study }), "Exam"),
     peer && kind === "caller" && link(pageUrl("peer", { title: peer }), "Associations"),
+    kind === "prior" && link(pageUrl("priors", { problems: true }), "Priors"),
+    peer.startsWith("pulls from ") && link(pageUrl("pulls"), "Pulls"),
     kind === "hl7" &&
       isAllowed("worklist/hl7-messages") &&
       link(pageUrl("hl7", { outcome: "refused" }), "Messages"),

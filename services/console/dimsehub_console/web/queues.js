@@ -1,6 +1,6 @@
 // The Queues page, which shows the jobs and the queues of all services.
 
-import { pageUrl, requestAll, requestOne, session, withoutEmpty } from "./api.js";
+import { isAllowed, pageUrl, requestAll, requestOne, session, withoutEmpty } from "./api.js";
 import { button, infoDialog, input, requestButton, searchForm, select } from "./controls.js";
 import {
   badge,
@@ -9,6 +9,7 @@ import {
   heading,
   limitNote,
   link,
+  linkButton,
   row,
   section,
   table,
@@ -49,7 +50,10 @@ const QUEUE_COLUMNS = {
 export function queuesPage({ state = "open", queue = "" }) {
   const filter = withoutEmpty({ states: STATE_GROUPS[state] ?? [state], queue, limit: LIMIT });
   return [
-    heading("Queues and jobs"),
+    heading(
+      "Queues and jobs",
+      isAllowed("storage/pulls") && linkButton(pageUrl("pulls"), "Pulls and comparisons"),
+    ),
     searchForm("queues", [
       select("State", "state", STATE_CHOICES, state),
       input("Queue", "queue", { value: queue }),
@@ -122,6 +126,7 @@ function queueActionsCell({ service, name, is_paused, reason }) {
 function jobActionsCell({ service, id, kind, state, subject }) {
   return row(
     ["send", "retrieve"].includes(kind) && link(pageUrl("exam", { study: subject }), "Exam"),
+    kind === "pull" && link(pageUrl("pull", { id: subject }), "Progress"),
     button("Details", () => showJobDetails(service, id)),
     ["failed", "cancelled", "queued"].includes(state) &&
       requestButton(`${service}/retry-job`, "Retry", { id }),

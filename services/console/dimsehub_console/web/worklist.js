@@ -76,6 +76,7 @@ export function worklistPage({
       "Worklist",
       actionButton("worklist/add", "Add an order", openAddDialog, "primary"),
       actionButton("worklist/import", "Import", openImportDialog),
+      isAllowed("storage/prefetches") && linkButton(pageUrl("priors"), "Priors"),
     ),
     searchForm("worklist", [
       input("Name", "name", { value: name, size: 14 }),

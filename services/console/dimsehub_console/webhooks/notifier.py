@@ -52,7 +52,11 @@ class Notifier:
         return bool(self._start_times)
 
     async def on_instances_indexed(self, events: list[InstanceIndexed]) -> None:
-        arrivals = [event for event in events if not (event.is_rebuilt or event.is_corrected)]
+        arrivals = [
+            event
+            for event in events
+            if not (event.is_rebuilt or event.is_corrected or event.is_fetched)
+        ]
         await self._watch_studies([event for event in arrivals if event.study_instance_uid])
 
     async def on_mpps_reported(self, events: list[StepReported]) -> None:

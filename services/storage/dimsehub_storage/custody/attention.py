@@ -22,6 +22,7 @@ from dimsehub_storage.custody.conflicts import conflict_views
 from dimsehub_storage.custody.outdated import IS_OUTDATED
 from dimsehub_storage.index.damage_report import DamagedFile, DamageReport
 from dimsehub_storage.index.readiness import IndexReadiness
+from dimsehub_storage.priors.api import attention_items as prior_items
 from dimsehub_storage.tables import custody, retention
 
 _CONFLICT_CAUSES: dict[ConflictCause, str] = {
@@ -55,6 +56,8 @@ class StorageAttention:
         for file in await self._damage.needing_attention():
             yield _damage_item(file)
         for item in await self._tables.read(partial(_outdated_items, self._source.current.peers)):
+            yield item
+        for item in await self._tables.read(prior_items):
             yield item
         settings = self._source.current.retention
         if settings.days is not None or settings.disk_high:

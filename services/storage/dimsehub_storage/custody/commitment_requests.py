@@ -37,8 +37,10 @@ class CommitmentRequests:
         self._tables = jobs.tables
         self._outbox = outbox
 
-    async def request_for_new_priors(self) -> None:
+    async def request_for_new_priors(self, only_study: str | None = None) -> None:
         waiting = sa.select(custody.c.study_uid, custody.c.peer).where(_IS_NEW_PRIOR).distinct()
+        if only_study:
+            waiting = waiting.where(custody.c.study_uid == only_study)
         for study_uid, peer in await self._tables.read(lambda db: db.execute(waiting).all()):
             await self._tables.write(partial(self._request_for_prior, study_uid, peer))
             self._outbox.wake()

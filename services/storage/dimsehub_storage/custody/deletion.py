@@ -65,6 +65,7 @@ class PlannedDeletion:
     reason: str = ""
     force: bool = False
     received_at: float | None = None  # if the study has a later receipt, nothing is deleted
+    condition: Callable[[sa.Connection], bool] | None = None  # it is checked under the study's lock
     id: str = field(default_factory=lambda: new_id().hex)
     time: float = field(default_factory=time.time)
     deleted_count: int = 0  # the number of instances deleted so far
@@ -206,6 +207,8 @@ class StudyDeleter:
         self, db: sa.Connection, deletion: PlannedDeletion, page: Sequence[InstanceStatus]
     ) -> list[str]:
         """Check the plan again under the locks, and return the UIDs that may still be deleted."""
+        if deletion.condition and not deletion.condition(db):
+            return []
         if deletion.received_at is not None:
             latest = sa.select(retention.c.received_at).filter_by(study_uid=deletion.study_uid)
             if db.scalar(latest) != deletion.received_at:

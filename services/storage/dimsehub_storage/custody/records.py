@@ -10,7 +10,7 @@ other terms, such as version, archive, batch and replacement.
 | `waived`    | The peer is no longer owed it, usually because a person cancelled the job.  |
 | `withheld`  | The peer must not get it: it is rejected, or it cannot be de-identified.    |
 | `sent`      | The peer has stored it.                                                     |
-| `origin`    | It came from this peer, which is an archive.                                |
+| `origin`    | It came from this peer, which is an archive or was asked for it.            |
 | `committed` | The peer has committed it.                                                  |
 
 The functions here run in the caller's transaction. Any code that changes a peer's records must

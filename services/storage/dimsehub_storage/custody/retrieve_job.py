@@ -7,6 +7,8 @@ from dimsehub.archive.part_receiver import PartReceiver, Reception
 from dimsehub.dicom import status
 from dimsehub.dicom.attributes import Attributes
 from dimsehub.dicom.net import scu
+from dimsehub.dicom.net.errors import AssociationError
+from dimsehub.dicom.net.retrieves import RetrieveTally
 from dimsehub.dicom.query.models import LEVEL, STUDY_ROOT
 from dimsehub.dicom.web.multipart_reader import MalformedMultipart
 from dimsehub.errors import DimsehubError
@@ -55,19 +57,22 @@ class RetrieveJob(JobHandler):
             identifier |= {LEVEL: "SERIES", "SeriesInstanceUID": series}
         address = Address.of(job.queue, settings)
         contexts = [scu.uncompressed_context(STUDY_ROOT.move)]
+        tally = RetrieveTally()
         async with await PeerConnector(self._source).associate(address, contexts) as association:
             responses = scu.retrieve(
                 association, STUDY_ROOT.move, identifier, settings.dicom.ae_title
             )
-            *_, final = [response.command async for response in responses]
-        code = final.status or 0
-        if code == status.SUCCESS and final.completed == 0 and not final.warned:
+            try:
+                async for response in responses:
+                    tally.add(response.command)
+            except AssociationError as error:
+                raise AssociationError(f"{tally.summary()}{error}") from error
+        if tally.has_matched_nothing:
             raise DimsehubError(f"{job.queue} has no study or series with that UID.")
-        if code != status.SUCCESS and (final.failed or not final.warned):
-            failed = f"{final.failed} instances failed. " if final.failed else ""
+        if not tally.has_succeeded:
             # A7xx is "out of resources".
-            error = RetryableJobError if code >> 8 == 0xA7 else DimsehubError
-            raise error(f"{failed}The C-MOVE ended with {status.explain_status(code)}.")
+            error_type = RetryableJobError if tally.status >> 8 == 0xA7 else DimsehubError
+            raise error_type(f"{tally.summary()}The C-MOVE ended with {tally.explain_status()}.")
 
 
 def _check_complete(reception: Reception, peer: str) -> None:

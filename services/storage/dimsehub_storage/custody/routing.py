@@ -60,7 +60,7 @@ class RoutingPlan:
     targets: list[SendTarget]
     is_for_receipt: bool  # a new C-STORE also queues again what has failed or was waived
     sender: str | None = None  # the peer that has just sent this version
-    is_from_archive: bool = False
+    is_from_archive: bool = False  # the sender is an archive, or the hub has fetched from it
 
     @property
     def study_uid(self) -> str:
@@ -101,10 +101,12 @@ class Router:
                 receipts_to_route = receipts
             else:
                 receipts_to_route = []
+            receipts_to_route = [each for each in receipts_to_route if not each.skips_routes]
             targets = (
                 [] if current.is_rejected else routes.targets(decision, current, receipts_to_route)
             )
-            is_archive = bool(sender) and settings.caller(sender or "").commitment
+            is_fetched = bool(new_receipt and new_receipt.retrieval)
+            is_archive = bool(sender) and (is_fetched or settings.caller(sender or "").commitment)
             if targets or is_archive or decision.before.entry:
                 plan = RoutingPlan(decision, current, targets, is_for_receipt, sender, is_archive)
                 plans.append(plan)

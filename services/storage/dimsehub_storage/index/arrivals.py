@@ -24,6 +24,7 @@ from dimsehub_storage.index.headers import Header, read_header
 from dimsehub_storage.index.hierarchy import RebuiltRows
 from dimsehub_storage.index.indexer import Indexer
 from dimsehub_storage.index.notes import RebuildNote, read_notes
+from dimsehub_storage.index.retrievals import read_retrievals, study_uid_of
 from dimsehub_storage.tables import damaged_files, instances, receipts, versions
 
 
@@ -161,6 +162,16 @@ class ArrivalIndexer:
                     return [read_header(self._blobs, key, self._limits)]
         return []
 
+    async def _add_retrievals(self, changes: list[InstanceChange]) -> None:
+        """Tell each change which retrievals have requested its instance from its sender."""
+        study_uids = {study_uid_of(change.files[0]) for change in changes}
+        if study_uids and (found := await self._tables.read(partial(read_retrievals, study_uids))):
+            for change in changes:
+                received = change.files[0]
+                peer = self._source.current.peer_ae_title(received.meta.sending_ae)
+                candidates = found.get(study_uid_of(received), [])
+                change.retrievals = [each for each in candidates if each.covers(peer, received)]
+
     async def _apply(
         self,
         changes: list[InstanceChange],
@@ -168,6 +179,7 @@ class ArrivalIndexer:
         problems: list[FileProblem],
         rebuilt: RebuiltRows | None = None,
     ) -> list[FileProblem]:
+        await self._add_retrievals([change for change in changes if change.files])
         problems += await self._indexer.apply(changes, rebuilt)
         if problems:
             # A file may be missing because another replica has just deleted it.

@@ -29,6 +29,7 @@ from dimsehub_storage.index.identity import conflict_cause, patient_and_study
 from dimsehub_storage.index.notes import RebuildNote, save_note
 from dimsehub_storage.index.received_copies import ReceivedCopies, ReceivedCopy, position_by_clock
 from dimsehub_storage.index.records import Conflict, InstanceRecord, Receipt, Version
+from dimsehub_storage.index.retrievals import Retrieval, with_retrieval
 
 
 @dataclass
@@ -42,6 +43,7 @@ class InstanceChange:
     files: list[Header] = field(default_factory=list)  # the files of one C-STORE
     note: RebuildNote | None = None  # the rebuild note that was found with those files
     event_blob_key: str | None = None  # from the `InstanceReceived` event, if one caused this
+    retrievals: Sequence[Retrieval] = ()  # those that have requested the files from their sender
     must_be_readable: bool = False  # if false, a damaged current version is left as it is
     needs_routing: bool = False  # apply the routes even if nothing has changed
     needs_rewriting: bool = False  # write the instance's rows even if nothing has changed
@@ -145,6 +147,9 @@ class Decider:
             receipt = copies.receive(
                 received, bool(change.event_blob_key), change.note or RebuildNote()
             )
+        if receipt and change.retrievals:
+            receipt = with_retrieval(receipt, change.retrievals, self._before.receipts.values())
+            copies.save(receipt)
         if change.event_blob_key:
             copies.announce(change.event_blob_key)
         for moved in change.moved_receipts:

@@ -19,6 +19,8 @@ from dimsehub.platform.ports.tables import select_in_batches
 from dimsehub_storage import tables
 from dimsehub_storage.tables import instances, series, stored_version_of, studies
 
+UNROUTED_PURPOSES = ("pull", "prior")
+
 
 class Receipt(NamedTuple):
     """One C-STORE of an instance: who sent it, to which AE title, and when."""
@@ -32,6 +34,13 @@ class Receipt(NamedTuple):
     received_at: float
     calling_ae: str
     called_ae: str
+    # If the hub has requested the instance: the ID and the purpose of that retrieval.
+    retrieval: str = ""
+    purpose: str = ""
+
+    @property
+    def skips_routes(self) -> bool:
+        return self.purpose in UNROUTED_PURPOSES
 
 
 class Version(NamedTuple):

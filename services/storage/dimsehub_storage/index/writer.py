@@ -140,6 +140,7 @@ def indexed_events(
             called_ae=latest_receipt.called_ae,
             is_rebuilt=is_rebuilt,
             is_routed=is_routed,
+            is_fetched=latest_receipt.skips_routes,
         )
         events.append(event)
     return events

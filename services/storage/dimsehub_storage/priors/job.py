@@ -22,7 +22,7 @@ from dimsehub.platform.event_log.outbox import Outbox
 from dimsehub.platform.jobs import Job, JobDeferred, JobHandler, JobRunner, RetryableJobError
 from dimsehub.settings import SettingsSource
 from dimsehub.util.wording import count
-from dimsehub_storage.corrections.merge_chains import former_ids
+from dimsehub_storage.corrections.merge_chains import other_ids
 from dimsehub_storage.custody import due_dates
 from dimsehub_storage.custody.records import (
     AT_PEER,
@@ -115,9 +115,10 @@ class PrefetchJob(JobHandler):
         order_id = await self._tables.read(lambda db: db.scalar(query))
         request = OrdersByIdRequest(ids=[order_id] if order_id else [], with_merges=True)
         for order in [each async for each in self._worklist.request(ORDERS_BY_ID, request)]:
-            if plan := plans_for(order, self._source.current.priors).get(job.subject):
+            plan = plans_for(order, self._source.current.priors).get(job.subject)
+            if plan and plan.expires_at > time.time():
                 patient = PatientIdentity.of(plan.order)
-                by_hand = await self._tables.read(partial(former_ids, patient.primary))
+                by_hand = await self._tables.read(partial(other_ids, patient.primary))
                 return _Prefetch(plan, patient, [*order.merged, *by_hand])
         return None
 
@@ -211,8 +212,14 @@ class PrefetchJob(JobHandler):
         self._tables.lock(db, [study_lock(study_uid)])
         # The files decide, not the search. They may name another patient, or have been corrected.
         own_studies = db.execute(studies.select().filter_by(uid=study_uid)).all()
-        row_ids = [each.id for each in own_studies if _is_of_patient(prefetch, row, each.attributes)]
-        if own_studies and not row_ids:
+        row_ids = [
+            each.id for each in own_studies if _is_of_patient(prefetch, row, each.attributes)
+        ]
+        if not own_studies:
+            reason = "In the hub, its instances are rejected or were moved to another study."
+            _change_prior(row, {"state": "declined", "reason": reason}, db)
+            return ""
+        if not row_ids:
             return "In the hub, the study belongs to another patient, so it was not sent."
         query = sa.select(*instances.c["uid", "blob_key"]).join(series)
         items = [SendItem(*each) for each in db.execute(query.where(series.c.study.in_(row_ids)))]

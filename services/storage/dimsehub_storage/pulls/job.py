@@ -124,7 +124,7 @@ class PullJob(JobHandler):
             raise JobDeferred(wait, "It pauses to keep to its rate.")
 
     async def _work(self, turn: _Turn) -> None:
-        """Handle studies until the turn ends. An error lets the other workers finish their study."""
+        """Handle studies until the turn ends. After an error, the others finish their study."""
         request = turn.pull.request
         try:
             async with self._connector.open(request.peer, request.method) as source:

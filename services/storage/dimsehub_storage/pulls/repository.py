@@ -83,7 +83,9 @@ def queue_of(peer: str) -> str:
     return f"pulls from {peer}"
 
 
-def add_pull(db: sa.Connection, jobs: JobStore, request: PullRequest, by: Participant | None) -> str:
+def add_pull(
+    db: sa.Connection, jobs: JobStore, request: PullRequest, by: Participant | None
+) -> str:
     pull_id = new_id().hex[:12]
     entries = [(each.row, each.keys) for each in request.entries] or [(0, {})]
     row: dict[str, Any] = {

@@ -5,7 +5,7 @@ from functools import partial
 import sqlalchemy as sa
 
 from dimsehub.contracts.calls.pulls import DifferenceKind, PullRequest
-from dimsehub.platform.audit import AuditedStudy, AuditEntry, AuditSubject, Participant, record
+from dimsehub.platform.audit import AuditedStudy, AuditEntry, Participant, record
 from dimsehub.platform.jobs import Job, JobRunner
 from dimsehub.platform.ports.tables import select_in_batches
 from dimsehub.util.wording import count

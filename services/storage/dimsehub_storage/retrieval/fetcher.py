@@ -46,7 +46,7 @@ class StudyResult:
 
     @property
     def arrived(self) -> int:
-        """The number of the source's instances that queries find in the hub, or that it rejected."""
+        """The number of the source's instances that the hub has, including rejected ones."""
         holdings = self.holdings
         # The source cannot name these instances, so the hub's others are counted for them.
         counted = len(holdings.extra) if not self.listing.series_by_instance else 0

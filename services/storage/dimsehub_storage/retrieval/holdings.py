@@ -16,7 +16,15 @@ from dimsehub.settings import Settings
 from dimsehub_storage.custody.records import AT_PEER, records_of_instances
 from dimsehub_storage.index.identity import conflict_cause
 from dimsehub_storage.retrieval.listing import Listing
-from dimsehub_storage.tables import conflicts, custody, instances, receipts, series, studies, versions
+from dimsehub_storage.tables import (
+    conflicts,
+    custody,
+    instances,
+    receipts,
+    series,
+    studies,
+    versions,
+)
 
 _INSTANCES = sa.select(
     *instances.c["uid", "blob_key", "corrections", "rejected_from"],
@@ -71,7 +79,7 @@ def read_holdings(settings: Settings, peer: str, listing: Listing, db: sa.Connec
             holdings.conflicting.append(uid)
         elif row and row.rejected_from:
             holdings.rejected.append(uid)
-        # An equal UID is not enough. It may be another patient's image, which must become a conflict.
+        # An equal UID is not enough. Another patient's image must become a conflict.
         elif row and (row.study in same_studies or arrival_prefix(row.blob_key) in exchanged):
             holdings.shared[uid] = row.size
         else:

@@ -65,7 +65,7 @@ class Source(ABC):
         self._receiver = receiver
 
     async def find(self, level: Level, keys: Attributes, limit: int) -> Response:
-        """Make one query. A failure status is part of the response, since it often means a limit."""
+        """Make one query. A failure status raises no error, since it often means a limit."""
         response = Response()
         matches = await self._matches(keys | {LEVEL: level.value}, limit)
         try:

@@ -38,7 +38,9 @@ async def next_response(source: Source, plan: SearchPlan) -> Response | None:
         if (await source.find(Level.STUDY, nothing, 1)).problem:
             raise RetryableJobError(f"{source.name} cannot be searched. {response.problem}")
         if is_too_large or not query.split_by:
-            raise DimsehubError(f"{source.name} refuses to search by these keys. {response.problem}")
+            raise DimsehubError(
+                f"{source.name} refuses to search by these keys. {response.problem}"
+            )
         plan.give_up(f"it refuses a narrower search by {query.split_by}")
     return None
 

@@ -41,6 +41,18 @@ def record_merge(db: sa.Connection, tables: Tables, update: PatientUpdate) -> No
         )
 
 
+def former_ids(db: sa.Connection, patient: PatientIdentifier) -> list[PatientIdentifier]:
+    """Return the Patient IDs that were merged into the patient, directly or through others."""
+    found = [patient]
+    survivor_id = merged_patients.c.survivor["PatientID"].as_string()
+    for survivor in found:  # the list grows, so that a chain of merges is followed
+        for row in db.execute(merged_patients.select().where(survivor_id == survivor.id)).all():
+            former = PatientIdentifier(row.patient_id, row.issuer)
+            if former not in found and may_be_equal(PatientIdentifier.of(row.survivor), survivor):
+                found.append(former)
+    return found[1:]
+
+
 def _survivor_of(db: sa.Connection, patient: PatientIdentity) -> dict[str, str] | None:
     """Return the values of the patient into whom this one was merged, if there is one."""
     key = {"patient_id": patient.primary.id, "issuer": patient.primary.issuer}

@@ -15,7 +15,7 @@ from dimsehub.dicom.commitment import SopReference
 DeliveryState = Literal[
     "queued", "sent", "committed", "failed", "withheld", "waived", "origin", "outdated"
 ]
-DeletionCause = Literal["by hand", "age", "disk space"]
+DeletionCause = Literal["by hand", "age", "disk space", "expired prior"]
 
 
 class StudyRequest(Request):
@@ -46,8 +46,8 @@ class Delivery(BaseModel):
     """`queued`: a job will send it. `sent`: the peer has stored it. `committed`: the peer has
     confirmed it by storage commitment. `failed`: its job needs a retry or a cancellation.
     `withheld`: it is rejected, or cannot be de-identified. `waived`: a user has cancelled its job
-    or its commitment. `origin`: it came from this archive. `outdated`: the peer has it as it was
-    before a correction."""
+    or its commitment. `origin`: it came from this archive, or was fetched from this peer.
+    `outdated`: the peer has it as it was before a correction."""
     reason: str
     """An explanation of the state, or empty."""
 
@@ -112,7 +112,8 @@ class Deletion(BaseModel):
     was_committed: bool
     """True if an archive had committed all deleted instances."""
     cause: DeletionCause
-    """`by hand` if a user deleted the study, and `age` or `disk space` if retention did."""
+    """`by hand` if a user deleted the study, `age` or `disk space` if retention did, and
+    `expired prior` if no order needed it any more."""
     reason: str
     """The reason that was given, or empty."""
 

@@ -38,9 +38,14 @@ class JobFilter(Request):
 class QueueRequest(Request):
     """Selects a queue."""
 
-    queue: AeTitle | Annotated[str, Field(pattern=r"^checks for [ -~]{1,16}$")]
+    queue: (
+        AeTitle
+        | Annotated[str, Field(pattern=r"^checks for [ -~]{1,16}$")]
+        | Annotated[str, Field(pattern=r"^(pulls|priors) from [ -~]{1,16}$")]
+    )
     """The name of the queue, which is usually the AE title of a peer. The commitment service also
-    has a queue named `checks for AE_TITLE` for each device."""
+    has a queue named `checks for AE_TITLE` for each device, and the storage service has
+    `pulls from AE_TITLE` and `priors from AE_TITLE`."""
 
 
 class CancelFailedRequest(QueueRequest):

@@ -13,7 +13,7 @@ from dimsehub.contracts.calls.gateway import OpenAssociation
 # Needs attention lists its items in this order.
 AttentionKind = Literal[
     "service", "disk", "damaged file", "conflict", "identity", "outdated", "queue", "job",
-    "commitment", "exam", "caller", "dead letter", "retention", "hl7",
+    "commitment", "exam", "caller", "dead letter", "retention", "hl7", "prior",
 ]  # fmt: skip
 
 

@@ -122,7 +122,9 @@ class OrderWithMerges(OrderView):
     merged: list[PatientIdentifier] = []
 
 
-PREFETCHES = Call("storage", "prefetches", PrefetchFilter, PrefetchView, "read", audit=LISTED).public(
+PREFETCHES = Call(
+    "storage", "prefetches", PrefetchFilter, PrefetchView, "read", audit=LISTED
+).public(
     "List the priors of orders",
     "Returns what each rule has selected for each order, the latest exam first.",
     example={"only_problems": True},

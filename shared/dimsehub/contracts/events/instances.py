@@ -51,6 +51,8 @@ class InstanceIndexed(Event):
     """True if a correction created this version, so that nothing has arrived."""
     is_routed: bool = False
     """True if the storage service has already applied the forwarding routes to it."""
+    is_fetched: bool = False
+    """True if a pull or a rule for priors has fetched it, so that no route applies to it."""
 
 
 class StudyDeleted(Event):
@@ -67,4 +69,5 @@ class StudyDeleted(Event):
     instances: int
     """The number of deleted instances that this event reports."""
     cause: str
-    """`by hand` if a user deleted the study, and `age` or `disk space` if retention did."""
+    """`by hand` if a user deleted the study, `age` or `disk space` if retention did, and
+    `expired prior` if no order needed it any more."""

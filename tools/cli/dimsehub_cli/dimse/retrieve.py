@@ -5,7 +5,9 @@ from pathlib import Path
 
 from dimsehub.dicom import status
 from dimsehub.dicom.attributes import Attributes, text
+from dimsehub.dicom.net.errors import AssociationError
 from dimsehub.dicom.net.messages import DimseResponse
+from dimsehub.dicom.net.retrieves import RetrieveTally
 from dimsehub.dicom.query.models import LEVEL, Level
 from dimsehub.errors import DimsehubError, UsageError, describe
 from dimsehub.util.wording import count
@@ -48,28 +50,28 @@ async def retrieve_each(
         raise DimsehubError("\n".join(failures))
 
 
-async def wait_for_final(responses: AsyncIterator[DimseResponse]) -> DimseResponse:
-    """Show the pending responses as a progress bar, and return the final response."""
+async def wait_for_final(responses: AsyncIterator[DimseResponse]) -> RetrieveTally:
+    """Show the pending responses as a progress bar, and return the counts after the final one."""
+    tally = RetrieveTally()
     with output.progress_bar("Retrieving") as set_progress:
-        async for response in responses:
-            counts = response.command
-            done = (counts.completed or 0) + (counts.warned or 0) + (counts.failed or 0)
-            set_progress(done, done + (counts.remaining or 0))
-    return response
+        try:
+            async for response in responses:
+                tally.add(response.command)
+                set_progress(tally.total - (response.command.remaining or 0), tally.total)
+        except AssociationError as error:
+            raise AssociationError(f"{tally.summary()}{error}") from error
+    return tally
 
 
-def report_result(final: DimseResponse, destination: str) -> None:
+def report_result(tally: RetrieveTally, destination: str) -> None:
     """Print how many instances were retrieved. Raise an error if any failed or nothing matched."""
-    counts = final.command
-    retrieved = (counts.completed or 0) + (counts.warned or 0)
-    if retrieved:
-        output.info(f"Retrieved {count(retrieved, 'instance')} {destination}.")
-    elif final.status == status.SUCCESS:
-        if counts.completed is not None:
-            raise DimsehubError(NOTHING_MATCHED)
+    comment = tally.latest.error_comment if tally.latest else None
+    if tally.has_matched_nothing:
+        raise DimsehubError(NOTHING_MATCHED)
+    if not tally.has_succeeded or (comment and tally.status != status.SUCCESS):
+        explanation = status.explain_status(tally.status, comment)
+        raise DimsehubError(f"{tally.summary()}The retrieve ended with {explanation}")
+    if tally.latest and (tally.latest.completed or tally.latest.warned):
+        output.info(f"Retrieved {count(tally.delivered, 'instance')} {destination}.")
+    else:
         output.info(f"Retrieved all {destination}. The peer did not report the number.")
-    has_only_warnings = counts.warned and not counts.failed and not counts.error_comment
-    if final.status != status.SUCCESS and not has_only_warnings:
-        failed = f"{count(counts.failed, 'instance')} failed. " if counts.failed else ""
-        explanation = status.explain_status(final.status, counts.error_comment)
-        raise DimsehubError(f"{failed}The retrieve ended with {explanation}")
