@@ -5,9 +5,9 @@ from datetime import date, timedelta
 
 from dimsehub.events import OrderChanged
 from tests.support.custody.rig import StorageRig
-from tests.support.http_api import http
 from tests.support.instances import study
 from tests.support.processes import wait_until
+from tests.support.servers import http
 
 
 class FetchingRig(StorageRig):

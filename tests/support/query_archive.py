@@ -43,7 +43,9 @@ def _read(data):
 
 def _text(data_set, keyword):
     value = data_set.get(keyword) or ""
-    return "\\".join(value) if keyword.endswith("UID") and not isinstance(value, str) else str(value)
+    return (
+        "\\".join(value) if keyword.endswith("UID") and not isinstance(value, str) else str(value)
+    )
 
 
 class QueryArchive(Peer):

@@ -47,6 +47,20 @@ def pick(choices, number):
     return choices[number % len(choices)]
 
 
+def dataset_of(image):
+    return instance(
+        side=2,
+        SOPInstanceUID=image.slot,
+        PatientID=image.patient,
+        PatientName=f"Phantom^{image.patient}",
+        PatientBirthDate=BORN,
+        StudyInstanceUID=image.study,
+        SeriesInstanceUID=f"{image.study}.1",
+        AccessionNumber="1",
+        PixelData=image.number.to_bytes(8, "little"),
+    )
+
+
 class Custody(CustodyMachine):
     """Each rule does one action to both the hub and the model."""
 
@@ -88,17 +102,7 @@ class Custody(CustodyMachine):
         return [image for image in self.model.acknowledged if isinstance(image.slot, str)]
 
     def _send(self, image, sender):
-        dataset = instance(
-            side=2,
-            SOPInstanceUID=image.slot,
-            PatientID=image.patient,
-            PatientName=f"Phantom^{image.patient}",
-            PatientBirthDate=BORN,
-            StudyInstanceUID=image.study,
-            SeriesInstanceUID=f"{image.study}.1",
-            AccessionNumber="1",
-            PixelData=image.number.to_bytes(8, "little"),
-        )
+        dataset = dataset_of(image)
         if sender == ARCHIVE:
             self.peers[ARCHIVE].holds[image.slot] = Stored.of(encoded(dataset))
         self.rig.store(dataset, sender)

@@ -27,7 +27,9 @@ class Site:
         self.hub, self.orthanc, self.viewer, self.workstation = hub, orthanc, viewer, workstation
 
     def in_hub(self, **keys):
-        return {each.SOPInstanceUID for each in peers.find(self.hub, "IMAGE", SOPInstanceUID="", **keys)}
+        return {
+            each.SOPInstanceUID for each in peers.find(self.hub, "IMAGE", SOPInstanceUID="", **keys)
+        }
 
     def order(self, patient_id):
         now = datetime.now().astimezone()
@@ -59,6 +61,7 @@ def run_site(start_hub, folder, mode):
         }
         hub = start_hub(settings, mode, ("worklist", "console"))
         hub.port = port
+        orthanc.folder = folder
         yield Site(hub, orthanc, viewer, workstation)
 
 
@@ -105,7 +108,7 @@ def test_an_archive_is_migrated_and_compared_although_both_sides_are_killed(site
         return [each for each in entries if "for a pull" in each["detail"]]
 
     # The entry of a study that was being fetched at the kill may be lost, so use the last study.
-    assert wait_until(audited)[0]["user"]
+    assert wait_until(audited)[0]["by"]
 
 
 def test_an_order_brings_its_patients_prior_to_the_workstation(site):
@@ -125,7 +128,12 @@ def test_an_order_brings_its_patients_prior_to_the_workstation(site):
 def test_a_list_is_pulled_by_c_get_and_by_dicomweb(site, source, tmp_path):
     long, short = study(12, **JANE), study(1, **JANE)
     upload(site.orthanc, long + short)
-    rows = ["Accession No.;Note", f"{long[0].AccessionNumber};", "0;x", f"{short[0].AccessionNumber};"]
+    rows = [
+        "Accession No.;Note",
+        f"{long[0].AccessionNumber};",
+        "0;x",
+        f"{short[0].AccessionNumber};",
+    ]
     (path := tmp_path / "list.csv").write_text("\r\n".join(rows), "utf-8-sig")
 
     result = site.hub.cli("pull", *source, "--from-csv", path, "--max-disk", "100", "--wait")
@@ -143,7 +151,9 @@ def test_a_source_that_sends_under_another_ae_title_stops_the_pull(site):
     (image,) = study(1, **JANE)
     upload(site.orthanc, [image])
 
-    result = site.hub.cli("pull", "ALIAS", f"PatientID={image.PatientID}", "--max-disk", "100", "--wait")
+    result = site.hub.cli(
+        "pull", "ALIAS", f"PatientID={image.PatientID}", "--max-disk", "100", "--wait"
+    )
 
     assert result.returncode == 1
     assert 'Add `calls_as = ["ORTHANC"]` to the peer ALIAS' in result.stdout

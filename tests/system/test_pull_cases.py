@@ -146,7 +146,9 @@ def test_an_unreadable_instance_is_counted_and_a_retry_gets_only_that(site):
 
     (incomplete,) = site.rig.call("pull-differences", id=view.id)
     assert (view.state, view.is_verified, view.fetched) == ("failed", False, 4)
-    assert incomplete.reason.startswith("The hub has 4 of 5 instances. The C-GET ended with status C000")
+    assert incomplete.reason.startswith(
+        "The hub has 4 of 5 instances. The C-GET ended with status C000"
+    )
     assert incomplete.differences == {"only at the peer": [images[2].SOPInstanceUID]}
 
     site.archive.unreadable, site.archive.requested = set(), []
@@ -304,7 +306,7 @@ def test_priors_follow_merges_and_a_study_that_was_moved_to_another_patient_stay
     site.rig.store(misfiled[0], "CT1")
     sam = {"PatientID": "9", "PatientName": "Roe^Sam", "PatientBirthDate": "19990909"}
     site.rig.store(prior(**sam)[0], "CT1")
-    site.rig.call("correct-study", study=misfiled[0].StudyInstanceUID, to_patient="9")
+    site.rig.call("move-study", study=misfiled[0].StudyInstanceUID, to_patient="9")
     site.rig.store(prior(PatientID="6")[0], "CT1")
     site.rig.call("correct-patient", patient_id="6", values={"PatientID": "7"})
     site.set_rule(count=5)

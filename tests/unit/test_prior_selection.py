@@ -105,4 +105,6 @@ def test_the_description_counts_only_if_no_series_has_a_body_part(description, s
 )
 def test_a_rule_that_cannot_work_is_refused(rule, message):
     with pytest.raises(ValueError, match=message):
-        Settings.model_validate({"peers": {"PACS": {"host": "pacs", "port": 104}}, "priors": [rule]})
+        Settings.model_validate(
+            {"peers": {"PACS": {"host": "pacs", "port": 104}}, "priors": [rule]}
+        )

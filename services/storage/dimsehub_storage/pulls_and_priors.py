@@ -34,7 +34,6 @@ class PullsAndPriors:
         receiver: PartReceiver,
         expiry: PriorExpiry,
     ) -> None:
-        self._source = source
         self._jobs = runner.store
         self._fetcher = fetcher = StudyFetcher(source, runner.store, index)
         worklist = ports.calls("worklist")
@@ -52,8 +51,7 @@ class PullsAndPriors:
     def start(self, background: BackgroundTasks) -> None:
         background.run("orders for priors", self.scheduler.follow_orders)
         background.run("prefetches", self.scheduler.run)
-        interval = self._source.current.retention.interval
-        background.repeat("expiry of priors", self.expiry.run_pass, interval)
+        background.run("expiry of priors", self.expiry.run)
         background.repeat("old pulls", self._tidy, _TIDY_INTERVAL)
 
     async def _tidy(self) -> None:

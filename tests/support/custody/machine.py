@@ -17,6 +17,8 @@ HOUR, DAY = 3600, 86400
 class CustodyMachine(RuleBasedStateMachine):
     """The machine holds the services and the model. `observe` compares them after each rule."""
 
+    rig_type = StorageRig
+
     def __init__(self, peers, template):
         super().__init__()
         self.peers, self.model = peers, Model()
@@ -26,7 +28,9 @@ class CustodyMachine(RuleBasedStateMachine):
         self.template = template
         self.travel = time_machine.travel(time.time())
         self.clock, self.latest_time = self.travel.start(), time.time()
-        self.rig = StorageRig(shutil.copytree(template, self.folder / "data"), self.hub_settings())
+        self.rig = self.rig_type(
+            shutil.copytree(template, self.folder / "data"), self.hub_settings()
+        )
         self.uids = {}  # The current SOP Instance UID of each slot.
         self.requests = []  # The commitment requests that the archive has not reported on.
         self.committed = {}  # by UID: what the archive has committed, and still holds

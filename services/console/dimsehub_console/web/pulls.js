@@ -27,6 +27,7 @@ import {
 } from "./dom.js";
 import { formatDate, formatName, joinParts, timestamp, toDateRange } from "./format.js";
 import { liveRegion } from "./live.js";
+import { peersWithAddress } from "./peers.js";
 
 const LIMIT = 100;
 const KIND_NAMES = { pull: "Pull from", compare: "Comparison with" };
@@ -137,9 +138,11 @@ function showInstances({ differences }) {
   infoDialog("Instances that differ", parts);
 }
 
-function openDialog(kind) {
+async function openDialog(kind) {
+  const aeTitles = await peersWithAddress();
+  if (!aeTitles.length) throw new Error("No peer has a host and a port, or a URL. Add one first.");
   const fields = [
-    input("Peer", "peer", { required: true, hint: "The AE title under Peers." }),
+    select("Peer", "peer", aeTitles),
     row(dateRangeFields()),
     row(input("Modality", "modality"), input("Patient ID", "patient")),
     row(

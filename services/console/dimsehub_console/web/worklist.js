@@ -1,8 +1,19 @@
 // The Worklist page, which lists orders.
 
-import { pageUrl, requestAll, withoutEmpty } from "./api.js";
+import { isAllowed, pageUrl, requestAll, withoutEmpty } from "./api.js";
 import { actionButton, input, searchForm, select } from "./controls.js";
-import { badge, errorMessage, h, heading, limitNote, link, row, table, twoLines } from "./dom.js";
+import {
+  badge,
+  errorMessage,
+  h,
+  heading,
+  limitNote,
+  link,
+  linkButton,
+  row,
+  table,
+  twoLines,
+} from "./dom.js";
 import {
   formatDate,
   formatMultiValue,

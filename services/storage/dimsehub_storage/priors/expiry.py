@@ -7,6 +7,7 @@ or retrieved, is no longer a prior. It is left to retention.
 The packages `index` and `custody` define these terms: receipt, arrival, archive and obstacle.
 """
 
+import asyncio
 import time
 from collections.abc import Awaitable, Callable, Collection
 from functools import partial
@@ -55,6 +56,11 @@ class PriorExpiry:
         self._requests = requests
         self._doses = doses
         self._is_ready = is_ready
+
+    async def run(self) -> None:
+        while True:
+            await asyncio.sleep(self._source.current.retention.interval)
+            await self.run_pass()
 
     async def run_pass(self) -> None:
         if not await self._tables.read(lambda db: db.scalar(sa.select(prefetches.c.id).limit(1))):

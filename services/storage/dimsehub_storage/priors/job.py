@@ -138,7 +138,7 @@ class PrefetchJob(JobHandler):
         issuer = self._source.current.caller(source.name).issuer or ""
         shared_ids = selection.shared_ids([PatientIdentity.of(each) for each in found])
         exam_day = datetime.fromtimestamp(plan.exam_at, UTC).astimezone().date()
-        chosen = []
+        chosen: list[tuple[Attributes, PatientMatch]] = []
         wanted = plan.rule.count
         for study in selection.candidates(plan.rule, plan.order, exam_day, found):
             patient = PatientIdentity.of(study).with_issuer(issuer)

@@ -54,7 +54,7 @@ def plans_for(view: OrderView, rules: Sequence[PriorRule]) -> dict[str, Prefetch
     for rule in rules:
         if Matcher({**rule.when}, MatchOptions(empty_values=True)).matches(order):
             # Anything that changes the choice of studies is part of the ID.
-            parts = [view.id, patient.identifiers, patient.name, patient.birth_date]
+            parts: list[object] = [view.id, patient.identifiers, patient.name, patient.birth_date]
             parts += [text(order, "Modality"), rule.model_dump(mode="json", exclude_defaults=True)]
             digest = hashlib.sha256(json.dumps(parts).encode()).hexdigest()[:16]
             exam_at = _exam_time(order) or view.created.timestamp()

@@ -133,8 +133,9 @@ class PullJob(JobHandler):
                     try:
                         outcome = await self._handler.handle(source, turn.job, request, study)
                     except RetrieveBroke as error:
-                        state = "pending" if study.attempts + 1 < _MAX_BREAKS else "incomplete"
-                        await self._save(turn, study, Outcome(state, str(error)), started_at)
+                        is_last = study.attempts + 1 >= _MAX_BREAKS
+                        outcome = Outcome("incomplete" if is_last else "pending", str(error))
+                        await self._save(turn, study, outcome, started_at)
                         raise
                     pull = await self._save(turn, study, outcome, started_at)
                     is_failing = pull.failures_in_a_row >= _MAX_FAILURES_IN_A_ROW

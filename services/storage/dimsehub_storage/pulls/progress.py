@@ -4,6 +4,7 @@ from datetime import UTC, datetime, timedelta
 
 import sqlalchemy as sa
 
+from dimsehub.contracts.calls.jobs import JobState
 from dimsehub.contracts.calls.pulls import PullView
 from dimsehub.platform.jobs import JobStore
 from dimsehub.platform.jobs.api import PAUSED
@@ -71,7 +72,7 @@ def end_of_work(start: datetime, seconds: float, hours_text: str | None) -> date
     return time
 
 
-def _state_and_reason(db: sa.Connection, jobs: JobStore, pull: Pull) -> tuple[str, str]:
+def _state_and_reason(db: sa.Connection, jobs: JobStore, pull: Pull) -> tuple[JobState, str]:
     if not (job := db.execute(jobs.jobs.select().filter_by(id=pull.job)).first()):
         return "done" if pull.is_finished else "cancelled", ""  # old jobs are deleted
     if job.state != "queued":

@@ -11,6 +11,7 @@ from dimsehub.platform.ports.tables import select_in_batches
 from dimsehub.util.wording import count
 from dimsehub_storage.custody import due_dates
 from dimsehub_storage.custody.records import SendItem, SendTarget, queue_sends
+from dimsehub_storage.index.retrievals import Purpose
 from dimsehub_storage.priors.expiry import keep_for_good
 from dimsehub_storage.pulls.repository import Outcome, PendingStudy
 from dimsehub_storage.retrieval.fetcher import StudyFetcher, StudyResult
@@ -36,7 +37,7 @@ class StudyHandler:
         if request.fetches:
             if result.holdings.shared:
                 await keep_for_good(self._tables, study.study_uid, result.holdings.shared)
-            purpose = "routed pull" if request.route else "pull"
+            purpose: Purpose = "routed pull" if request.route else "pull"
             if not (result.is_complete and result.listing.is_whole):
                 result = await self._fetcher.fetch(source, job, result, purpose, study.attempts)
         outcome = _compared(result) if request.kind == "compare" else _pulled(result)
