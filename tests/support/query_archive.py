@@ -52,7 +52,7 @@ class QueryArchive(Peer):
     """This archive can be made to behave badly.
 
     `limit` silently cuts off every response. `unreadable` has the UIDs at which a C-GET stops with
-    C000. `before_get` is called before each C-GET, and `requested` has the UIDs that were asked for.
+    C000. `before_get` is called before each C-GET, and `requested` has the requested UIDs.
     """
 
     def __init__(self, title):

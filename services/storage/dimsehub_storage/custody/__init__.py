@@ -21,7 +21,8 @@ position. These are the further terms:
 - A *batch* is a set of records for which the commitment service sends one request. The hub
   *publishes* a batch with an `InstancesSent` event, and gets the result in `CommitmentSettled`.
 - A *prior* is an instance that came from an archive. Its record has the state `origin`. The hub
-  does not send it back, but only asks the archive to commit it.
+  does not send it back, but only asks the archive to commit it. What the hub has fetched from any
+  other peer has that state too. The package `priors` fetches priors for orders.
 - A record is *outdated* if the peer has the instance as it was before a correction or a rejection.
 - A *withdrawal* is the task of telling one peer to drop one instance, with an IOCM rejection note.
   The corrected instance then goes to that peer as a *replacement*, under new UIDs.
