@@ -113,7 +113,7 @@ class StorageRig:
         self._thread.join()
         self._loop.close()
 
-    def call(self, route, **request):
+    def call(self, route, /, **request):
         """Make a call, and return its responses. A bare route name is a storage call."""
 
         async def responses():

@@ -90,7 +90,9 @@ class SearchPlan(BaseModel):
         if query.split_by in PREFIX_KEYWORDS:
             prefix = query.keys[query.split_by].removesuffix("*")
             values = [value for each in matches if (value := text(each, query.split_by))]
-            if values and not any(each.upper().startswith(prefix.upper()) for each in values):
+            # A few may differ rightly, for example if the source also matches former IDs.
+            others = sum(not each.upper().startswith(prefix.upper()) for each in values)
+            if others > len(values) / 2:
                 self._add_gap(query, f"it ignores the key {query.split_by}")
                 return []
             has_exact_case = any(each.startswith(prefix) for each in values)
@@ -104,7 +106,7 @@ class SearchPlan(BaseModel):
             return ranges
         if query.has_fallback:
             self.has_limit = True
-            return []
+            return [] if _fallback_finds(query, matches) else _by_prefixes(query, matches, matches)
         missed = [each for each in matches if not ranges or _number(keyword, each) is None]
         fallback = _by_prefixes(query, matches, missed)
         for each in ranges:
@@ -118,6 +120,12 @@ class SearchPlan(BaseModel):
         gap = f"{scope} may be missing from the peer's responses: {cause}."
         if gap not in self.gaps and len(self.gaps) < _MAX_GAPS:
             self.gaps.append(gap)
+
+
+def _fallback_finds(query: Query, matches: Sequence[Attributes]) -> bool:
+    """Return whether the first split by prefix that is possible would find all these matches."""
+    keyword = next((each for each in PREFIX_KEYWORDS if _by_prefix(query, each, ())), None)
+    return keyword is not None and all(text(each, keyword) for each in matches)
 
 
 def _by_prefixes(
