@@ -148,9 +148,10 @@ groups:
         annotations:
           summary: "The queue {{ $labels.queue }} has failed jobs. Number of jobs: {{ $value }}."
 
+      # A pull is one job that may rightly run for weeks.
       - alert: QueueStalled
         expr: |
-          max by (service, queue) (dimsehub_jobs_oldest_seconds) > 4 * 3600
+          max by (service, queue) (dimsehub_jobs_oldest_seconds{queue!~"pulls from .*"}) > 4 * 3600
           unless max by (service, queue) (dimsehub_queue_paused) == 1
         labels: {severity: warning}
         annotations:

@@ -11,7 +11,7 @@ from tests.support.audit_trail import audit_entries
 from tests.support.console_browser import ConsoleTab, chromium
 from tests.support.fetching import archive_of_studies, upload
 from tests.support.hubs import TOKEN
-from tests.support.instances import study
+from tests.support.instances import instance, study
 from tests.support.processes import free_port, wait_until
 from tests.support.servers import Orthanc
 
@@ -161,7 +161,9 @@ def test_a_source_that_sends_under_another_ae_title_stops_the_pull(site):
 
 @only_embedded
 def test_a_partial_retrieve_says_how_many_instances_arrived(site):
-    images = study(5, **JANE)
+    # With fixed UIDs, Orthanc always sends them in the same order.
+    fixed = {"PatientID": "5", "StudyInstanceUID": "2.25.5", "SeriesInstanceUID": "2.25.50"}
+    images = [instance(SOPInstanceUID=f"2.25.5{n}", **JANE | fixed) for n in range(1, 6)]
     upload(site.orthanc, images)
     marker = images[2].PixelData
     files = (each for each in Path(site.orthanc.folder, "orthanc").glob("*/*/*") if each.is_file())
@@ -176,7 +178,8 @@ def test_a_partial_retrieve_says_how_many_instances_arrived(site):
 
     reason = wait_until(failed)
     arrived = len(site.in_hub(StudyInstanceUID=study_uid))
-    assert reason.startswith(f"Retrieved {arrived} of 5 instances. ") or not arrived
+    assert reason.startswith(f"Retrieved {arrived} of 5 instances. ")
+    assert 0 < arrived < 5
 
 
 @only_embedded

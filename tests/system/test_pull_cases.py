@@ -1,6 +1,7 @@
 """These tests run pulls, comparisons and priors in this process, with an unreliable archive."""
 
 import shutil
+import threading
 import time
 from datetime import datetime, timedelta
 
@@ -122,6 +123,31 @@ def test_only_what_was_requested_bypasses_the_routes(site):
     assert site.viewer.holds.keys() == uids(from_device, pushed_too, report, late)
     (states,) = site.rig.call("study", study=report.StudyInstanceUID)
     assert states.peers["PACS"].counts == {"origin": 5}
+
+
+def test_a_pull_and_a_prefetch_of_the_same_study_route_nothing(site):
+    site.archive.add(*prior(2))
+    is_pull_asking, is_prior_asking, has_pull_ended = (threading.Event() for _ in range(3))
+
+    def let_the_pull_go_first():
+        if is_pull_asking.is_set():
+            is_prior_asking.set()
+            has_pull_ended.wait(120)
+        else:
+            is_pull_asking.set()
+            is_prior_asking.wait(120)
+
+    site.archive.before_get = let_the_pull_go_first
+    (view,) = site.rig.call("start-pull", peer="PACS", method="get", max_disk=100)
+    assert is_pull_asking.wait(120)
+    site.set_rule()
+    site.order()
+    assert site.rig.wait_for_pull(view.id).is_verified
+    has_pull_ended.set()
+    site.prefetches()
+
+    assert (len(site.archive.requested), len(site.workstation.holds)) == (4, 2)
+    assert not site.viewer.holds
 
 
 def test_a_correction_routes_nothing_that_was_pulled_unless_the_pull_said_so(site):

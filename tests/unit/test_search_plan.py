@@ -9,6 +9,8 @@ from hypothesis import strategies as st
 
 from dimsehub_storage.pulls.progress import end_of_work
 from dimsehub_storage.retrieval.search_plan import Query, SearchPlan
+from dimsehub_storage.retrieval.source import Response
+from dimsehub_storage.retrieval.study_search import matching_studies
 from tests.support.query_archive import key_matches
 
 LIMIT = 10
@@ -129,6 +131,15 @@ def test_an_archive_that_ignores_or_lacks_wildcards_leaves_a_gap(result):
     assert found == uids_of(dated)
     assert "PatientID" in gaps[0]
     assert queries < 200
+
+
+def test_a_study_without_an_accession_number_does_not_match_a_search_by_one():
+    keys = {"AccessionNumber": "A1", "ModalitiesInStudy": "CT"}
+    matches = [
+        {"StudyInstanceUID": "2.25.1", "AccessionNumber": "A1"},
+        {"StudyInstanceUID": "2.25.2", "AccessionNumber": "", "ModalitiesInStudy": "CT"},
+    ]
+    assert list(matching_studies(Response(matches), keys)) == ["2.25.1"]
 
 
 def test_the_estimate_counts_only_the_permitted_hours():

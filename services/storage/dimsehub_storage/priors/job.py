@@ -41,6 +41,7 @@ from dimsehub_storage.retrieval.tables import prefetches, priors
 from dimsehub_storage.tables import instances, series, studies, study_lock
 
 _MAX_ATTEMPTS = 3
+_UNTIL_RULES_AGREE = 5
 _MAX_SERIES = 10_000
 # Workstations empty their caches, so only a copy that was sent this recently is not sent again.
 _STAYS_AT_WORKSTATION = 86400
@@ -84,7 +85,10 @@ class PrefetchJob(JobHandler):
 
     async def run(self, job: Job) -> None:
         if not (prefetch := await self._current(job)):
-            return
+            if await self._tables.write(partial(self._end_if_over, job)):
+                return
+            # The scheduler will cancel the job, unless this replica's rules are the older ones.
+            raise JobDeferred(_UNTIL_RULES_AGREE, "")
         rule = prefetch.plan.rule
         await self._index.require_complete()
         attempts_query = sa.select(self._jobs.jobs.c.attempts).filter_by(id=job.id)
@@ -175,9 +179,11 @@ class PrefetchJob(JobHandler):
                 key = {"prefetch": prefetch_id, "study_uid": text(study, STUDY)}
                 insert = self._tables.insert(priors).on_conflict_do_nothing()
                 db.execute(insert, values | key | {"is_confirmed": False, "sent_at": 0})
+            elif row.state == "declined" and not row.reason:
+                pass  # a person has declined it
             elif row.is_confirmed or is_same:
                 _change_prior(row, {"state": "wanted", "reason": "", "may_expire": True}, db)
-            elif row.state != "declined":
+            else:
                 _change_prior(row, values | {"may_expire": row.may_expire}, db)
         for row in known.values():
             if row.state in ("wanted", "failed", "doubtful"):
@@ -196,12 +202,11 @@ class PrefetchJob(JobHandler):
             for each in result.listing.studies
         ):
             return "The archive has another patient under the study's UID, so it was not fetched."
-        if not result.is_complete:
-            result = await self._fetcher.fetch(source, job, result, "prior", attempt)
+        result = await self._fetcher.fetch(source, job, result, "prior", attempt)
         if not result.is_complete:
             return result.shortfall()
         if not await self._current(job):  # the order has changed while the study was arriving
-            return ""
+            raise JobDeferred(0, "")
         problem = await self._tables.write(partial(self._queue_sends, prefetch, row))
         self._runner.wake()
         self._outbox.wake()
@@ -252,6 +257,14 @@ class PrefetchJob(JobHandler):
         ]
         self._outbox.audit(db, entries)
         return ""
+
+    def _end_if_over(self, job: Job, db: sa.Connection) -> bool:
+        """Cancel the prefetch if it has expired. Return whether nothing is left to do for it."""
+        self._tables.lock(db, [prefetches.name])
+        this_prefetch = prefetches.c.id == job.subject
+        expired = prefetches.update().where(this_prefetch, prefetches.c.expires_at <= time.time())
+        db.execute(expired, {"state": "cancelled"})
+        return db.scalar(sa.select(prefetches.c.state).where(this_prefetch)) != "started"
 
     def _finish(self, job: Job, db: sa.Connection) -> bool:
         """Mark the prefetch as done, unless a person has confirmed another prior meanwhile."""

@@ -68,7 +68,8 @@ class PrefetchScheduler:
         rules = repr([rule.model_dump() for rule in self._source.current.priors])
         digest = hashlib.sha256(rules.encode()).hexdigest()
         if self._applied_rules != digest:
-            if await self._tables.read(_stored_rules) != digest:
+            # After a reload each replica plans again, since it may have used the old rules last.
+            if self._applied_rules or await self._tables.read(_stored_rules) != digest:
                 await self._plan_all_orders()
                 mark = {"name": _RULES, "value": digest}
                 await self._tables.write(lambda db: upsert(db, self._tables, marks, [mark]))

@@ -1,5 +1,6 @@
 """The calls that start pulls and comparisons, and that show their progress and their results."""
 
+import asyncio
 import json
 from collections.abc import AsyncGenerator, Mapping
 from functools import partial
@@ -53,7 +54,7 @@ class PullApi:
         )
 
     async def _start(self, request: PullRequest) -> AsyncGenerator[PullView]:
-        _check_request(request, self._source.current)
+        await asyncio.to_thread(_check_request, request, self._source.current)
         pull_id = await self._tables.write(partial(self._add, request, acting.get()))
         self._runner.wake()
         self._outbox.wake()

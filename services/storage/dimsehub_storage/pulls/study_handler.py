@@ -38,8 +38,7 @@ class StudyHandler:
             if result.holdings.shared:
                 await keep_for_good(self._tables, study.study_uid, result.holdings.shared)
             purpose: Purpose = "routed pull" if request.route else "pull"
-            if not (result.is_complete and result.listing.is_whole):
-                result = await self._fetcher.fetch(source, job, result, purpose, study.attempts)
+            result = await self._fetcher.fetch(source, job, result, purpose, study.attempts)
         outcome = _compared(result) if request.kind == "compare" else _pulled(result)
         outcome.instances = result.listing.count
         outcome.fetched, outcome.size = result.fetched, result.size

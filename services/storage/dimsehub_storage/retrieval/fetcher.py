@@ -55,7 +55,7 @@ class StudyResult:
     @property
     def is_complete(self) -> bool:
         """Whether the hub has all that the source has."""
-        has_all = self.arrived >= max(self.listing.count, 1)
+        has_all = self.arrived >= max(self.listing.count, 0 if self.listing.is_confirmed else 1)
         return has_all and (self.listing.is_whole or not self.problem)
 
     def shortfall(self) -> str:
@@ -101,8 +101,9 @@ class StudyFetcher:
             await self._tables.write(partial(_end, retrievals.c.id == retrieval_id))
         await self._index.require_complete()
         if not problem:  # nothing more can arrive, and everything is indexed
-            delete = retrievals.delete().filter_by(id=retrieval_id)
-            await self._tables.write(lambda db: db.execute(delete))
+            await self._tables.write(
+                partial(_delete_unless_overlapped, retrieval_id, row["study_uid"])
+            )
 
         if listing.is_whole:
             after = StudyResult(listing, await self._holdings(source, listing))
@@ -143,7 +144,7 @@ def _targets(listing: Listing, holdings: Holdings, attempt: int) -> list[Target]
     they cannot read. A third asks for whole series, in case the source refuses the image level.
     """
     study_uid, listed = listing.study_uid, listing.series_by_instance
-    if not listing.studies:
+    if not listing.studies or (listing.is_whole and not holdings.missing):
         return []
     if not listing.is_whole or (len(holdings.missing) == len(listed) and not attempt):
         return [Target(study_uid)]
@@ -196,10 +197,19 @@ def _end(condition: sa.ColumnElement[bool], db: sa.Connection) -> None:
     db.execute(running, {"ends_at": time.time() + _LATE_ARRIVALS})
 
 
+def _delete_unless_overlapped(retrieval_id: str, study_uid: str, db: sa.Connection) -> None:
+    """Delete a retrieval, unless another of the same study is running.
+
+    Its instances may have been counted for the other, whose own instances then need this one.
+    """
+    if not db.execute(retrievals.select().filter_by(study_uid=study_uid, ends_at=None)).first():
+        db.execute(retrievals.delete().filter_by(id=retrieval_id))
+
+
 def _check_caller(peer: str, uids: set[str], db: sa.Connection) -> None:
     """Stop the job if the source sends under an AE title that the hub does not know to be its."""
     rows = select_in_batches(db, receipts.select(), receipts.c.sop_instance_uid, uids)
-    if not any(row.retrieval for row in rows):
+    if rows and not any(row.retrieval for row in rows):
         caller = max(rows, key=lambda row: row.position).calling_ae
         raise UsageError(
             f"{peer} has sent the study as {caller}, so the routes were applied to it. "

@@ -35,7 +35,7 @@ class Listing:
     @property
     def is_confirmed(self) -> bool:
         """Whether the source's own count shows that every instance is listed."""
-        return bool(self.stated_count) and self.count == len(self.series_by_instance)
+        return self.stated_count is not None and self.count == len(self.series_by_instance)
 
     @property
     def is_whole(self) -> bool:
@@ -62,6 +62,10 @@ async def list_study(source: Source, study_uid: str, expected: Mapping[str, str]
     for uid in dict.fromkeys(text(each, _SERIES) for each in series):
         if uids.is_usable_uid(uid):
             longest = max(longest, await _add_instances(source, listing, uid, ()))
+    # An archive may list a scheduled study that has no instance yet.
+    states_zero = all(text(each, _STUDY_COUNT).strip() == "0" for each in listing.studies)
+    if states_zero and not (listing.count or listing.problem):
+        listing.stated_count = 0
     if not listing.is_confirmed and longest:
         await _add_expected(source, listing, expected, min(longest, _MAX_UIDS_IN_KEY))
     return listing

@@ -18,6 +18,9 @@ STUDY_KEYWORDS = (
     *("PatientID", "IssuerOfPatientID", "PatientName", "PatientBirthDate"),
 )
 
+_ALWAYS_RETURNED = frozenset(
+    {STUDY, "StudyDate", "StudyTime", "AccessionNumber", "StudyID", "PatientName", "PatientID"}
+)
 _MAX_MATCHES = 10_000  # a longer response is cancelled and split, which bounds the memory
 _MAX_REFUSALS = 200
 
@@ -48,9 +51,10 @@ async def next_response(source: Source, plan: SearchPlan) -> Response | None:
 def matching_studies(response: Response, keys: Mapping[str, str]) -> dict[str, Attributes]:
     """Return the studies by UID, without those whose returned values contradict the keys.
 
-    A source ignores the optional keys that it does not support (PS3.4 C.2.2.1.3).
+    A source ignores the optional keys that it does not support (PS3.4 C.2.2.1.3). It may also
+    return every study that has no value for a required key, such as an accession number.
     """
-    matcher = Matcher({**keys}, MatchOptions(), unknown_matches=keys)
+    matcher = Matcher({**keys}, MatchOptions(), unknown_matches=keys.keys() - _ALWAYS_RETURNED)
     return {
         text(match, STUDY): {k: value for k in STUDY_KEYWORDS if (value := text(match, k))}
         for match in response.matches
