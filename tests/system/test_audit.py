@@ -34,6 +34,7 @@ NEEDS = {
         console/remove-peer storage/correct-attributes storage/mark-corrected storage/restore
         worklist/decide-review worklist/hold-studies""",
     "operate": """storage/verify storage/send storage/retrieve storage/check commitment/retry
+        storage/start-pull storage/decide-prior
         commitment/cancel worklist/add worklist/import worklist/cancel print/cancel print/reprint
         worklist/hl7-messages worklist/explain-hl7-message storage/check-files
         print/assign print/save print/upload print/print media/export media/retry media/cancel

@@ -18,6 +18,7 @@ LISTS = [
 ]
 # The fixture gives every other list at least two entries.
 MAY_BE_SHORT = ("/jobs", "/queues", "dead-letters", "kept-studies")
+MAY_BE_SHORT += ("pull-differences", "prefetches")
 # An entry's state may change between two requests, so only these fields are compared.
 IDENTIFYING = ("id", "uid", "study", "sop_instance_uid", "name", "title", "peer")
 
@@ -56,6 +57,7 @@ def add_entries(hub, viewed):
     wait_until(lambda: call_single(hub, "storage/explain-job", id=job)["state"] == "done")
     call_api(hub, "storage/reject", study=sent.StudyInstanceUID)
     call_api(hub, "storage/delete-study", study=deleted.StudyInstanceUID, force=True)
+    call_single(hub, "storage/start-pull", peer="RIS1")
     other_person = f"PID|||{image.PatientID}||Other^Person||19990909"
     workflow.send_accepted_hl7(hub, workflow.message("EVN|A08", other_person, kind="ADT^A08"))
 
@@ -85,6 +87,7 @@ def test_the_pages_of_every_list_are_parts_of_the_whole_list(hub):
             add_entries(hub, viewed)
     requests = {
         "storage/presentations": {"study": viewed.StudyInstanceUID},
+        "storage/pull-differences": {"id": call_api(hub, "storage/pulls")[0]["id"]},
         "console/audit": {"kinds": ["received"]},
     }
 
