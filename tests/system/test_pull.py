@@ -118,7 +118,7 @@ def test_an_order_brings_its_patients_prior_to_the_workstation(site):
     site.order(images[0].PatientID)
 
     wait_until(lambda: uids(images) <= {*site.workstation.uids()})
-    assert "delivered  20200101 · CT" in site.hub.cli("priors").stdout
+    assert "fetched    20200101 · CT" in site.hub.cli("priors").stdout
     (states,) = site.hub.storage.call("storage/study", {"study": images[0].StudyInstanceUID})
     assert states["peers"].keys() == {"ORTHANC", "WS"}
 
@@ -167,7 +167,8 @@ def test_a_partial_retrieve_says_how_many_instances_arrived(site):
     upload(site.orthanc, images)
     marker = images[2].PixelData
     files = (each for each in Path(site.orthanc.folder, "orthanc").glob("*/*/*") if each.is_file())
-    next(each for each in files if marker in each.read_bytes()).unlink()
+    with site.orthanc.down():  # This empties its cache.
+        next(each for each in files if marker in each.read_bytes()).unlink()
     study_uid = images[0].StudyInstanceUID
 
     (job,) = site.hub.storage.call("storage/retrieve", {"peer": "ORTHANC", "study": study_uid})

@@ -235,7 +235,7 @@ def test_a_limit_on_instances_hides_no_difference(site):
     site.archive.add(last)
     view = site.rig.pull("PACS", kind="compare")
     (differing,) = site.rig.call("pull-differences", id=view.id)
-    assert differing.reason.startswith("1 instance only at the peer. Both have 5.")
+    assert differing.reason.startswith("1 instance only at the peer. On both sides: 5.")
     site.settle()
     assert not site.viewer.holds
 
@@ -309,7 +309,7 @@ def test_a_rule_sends_the_newest_priors_of_the_same_patient_and_routes_none(site
 
     (prefetch,) = site.prefetches()
 
-    assert [each.state for each in prefetch.priors] == ["doubtful", "delivered", "delivered"]
+    assert [each.state for each in prefetch.priors] == ["doubtful", "fetched", "fetched"]
     assert site.workstation.holds.keys() == site.in_hub() == uids(*newest, *second)
     assert not site.viewer.holds
     assert [each.kind for each in site.rig.call("attention")] == ["prior"]

@@ -4,7 +4,8 @@ from typing import Annotated, Literal
 
 from pydantic import AfterValidator, Field
 
-from dimsehub.settings.peers import Keys, Peer, Titles
+from dimsehub.settings.dicom_values import Keys, Titles
+from dimsehub.settings.peers import Peer
 from dimsehub.settings.types import LIST, AeTitle, Section
 
 

@@ -40,6 +40,7 @@ from dimsehub_cli.commands import (
     reindex,
     restore,
     reviews,
+    routes,
     send,
     serve,
     steps,
@@ -99,6 +100,7 @@ app.command(rich_help_panel=MAINTENANCE)(associations.associations)
 app.command(rich_help_panel=MAINTENANCE)(pull.pull)
 app.command(rich_help_panel=MAINTENANCE)(pull.compare)
 app.add_typer(pulls.app, name="pulls", rich_help_panel=MAINTENANCE)
+app.add_typer(routes.app, name="routes", rich_help_panel=MAINTENANCE)
 app.add_typer(jobs.app, name="jobs", rich_help_panel=MAINTENANCE)
 app.add_typer(commitments.app, name="commitments", rich_help_panel=MAINTENANCE)
 app.add_typer(studies.app, name="studies", rich_help_panel=MAINTENANCE)

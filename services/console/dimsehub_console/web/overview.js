@@ -89,6 +89,7 @@ function attentionItem(item) {
     peer && kind === "caller" && link(pageUrl("peer", { title: peer }), "Associations"),
     kind === "prior" && link(pageUrl("priors", { problems: true }), "Priors"),
     peer.startsWith("pulls from ") && link(pageUrl("pulls"), "Pulls"),
+    kind === "peer" && link(pageUrl("peer", { title: peer }), "Peer"),
     kind === "hl7" &&
       isAllowed("worklist/hl7-messages") &&
       link(pageUrl("hl7", { outcome: "refused" }), "Messages"),

@@ -58,7 +58,7 @@ function priorEntry({ id, state }, prior) {
     "div",
     badge(prior.state),
     " ",
-    prior.state === "delivered" ? link(pageUrl("exam", { study }), label) : label,
+    prior.state === "fetched" ? link(pageUrl("exam", { study }), label) : label,
     isDoubtful && h("div", `At the archive: ${patient}`),
     reason && h("div.muted", reason),
     isDoubtful &&

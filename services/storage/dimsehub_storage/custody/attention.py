@@ -3,7 +3,7 @@
 The package's docstring defines these terms: archive and outdated.
 """
 
-from collections.abc import AsyncGenerator, Collection
+from collections.abc import AsyncGenerator, Callable, Collection
 from datetime import UTC, datetime
 from functools import partial
 
@@ -22,7 +22,6 @@ from dimsehub_storage.custody.conflicts import conflict_views
 from dimsehub_storage.custody.outdated import IS_OUTDATED
 from dimsehub_storage.index.damage_report import DamagedFile, DamageReport
 from dimsehub_storage.index.readiness import IndexReadiness
-from dimsehub_storage.priors.api import attention_items as prior_items
 from dimsehub_storage.tables import custody, retention
 
 _CONFLICT_CAUSES: dict[ConflictCause, str] = {
@@ -36,8 +35,15 @@ class StorageAttention:
     """Lists conflicts, damaged files, outdated peers, an incomplete index and kept studies."""
 
     def __init__(
-        self, source: SettingsSource, tables: Tables, damage: DamageReport, index: IndexReadiness
+        self,
+        source: SettingsSource,
+        tables: Tables,
+        damage: DamageReport,
+        index: IndexReadiness,
+        *more: Callable[[sa.Connection], list[AttentionItem]],
     ) -> None:
+        """Each function in `more` reads further items."""
+        self._more = more
         self._source = source
         self._tables = tables
         self._damage = damage
@@ -57,8 +63,9 @@ class StorageAttention:
             yield _damage_item(file)
         for item in await self._tables.read(partial(_outdated_items, self._source.current.peers)):
             yield item
-        for item in await self._tables.read(prior_items):
-            yield item
+        for read in self._more:
+            for item in await self._tables.read(read):
+                yield item
         settings = self._source.current.retention
         if settings.days is not None or settings.disk_high:
             for item in await self._tables.read(_uncommitted_items):

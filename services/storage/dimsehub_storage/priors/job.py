@@ -245,7 +245,7 @@ class PrefetchJob(JobHandler):
         queue_sends(db, self._jobs, sends)
         due_dates.reconsider(db, [study_uid])
         sent_at = time.time() if sends else row.sent_at
-        _change_prior(row, {"state": "delivered", "sent_at": sent_at}, db)
+        _change_prior(row, {"state": "fetched", "sent_at": sent_at}, db)
         entries = [
             AuditEntry(
                 kind="begin-transfer",

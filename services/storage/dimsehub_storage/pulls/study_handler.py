@@ -99,7 +99,7 @@ def _compared(result: StudyResult) -> Outcome:
     if holdings.unlisted:
         counts["only at the peer"] = counts.get("only at the peer", 0) + holdings.unlisted
     parts = [f"{count(number, 'instance')} {_wording(kind)}." for kind, number in counts.items()]
-    parts.append(f"Both have {len(holdings.shared):,}.")
+    parts.append(f"On both sides: {len(holdings.shared):,}.")
     if not listing.is_whole:
         parts += ["The peer's list of instances is cut off.", listing.problem]
     return Outcome("incomplete", " ".join(filter(None, [*parts, result.problem])), differences)

@@ -13,7 +13,7 @@ from dimsehub.contracts.calls.worklist import OrderView
 from dimsehub.contracts.paging import Offset
 from dimsehub.contracts.patient_identity import PatientIdentifier
 
-PriorState = Literal["wanted", "delivered", "failed", "doubtful", "declined"]
+PriorState = Literal["wanted", "fetched", "failed", "doubtful", "declined"]
 
 
 class PrefetchFilter(Request):
@@ -49,7 +49,7 @@ class PriorView(BaseModel):
     description: str
     """The Study Description, or empty."""
     state: PriorState
-    """`wanted`: it will be fetched. `delivered`: the hub has fetched it, and has queued its sends.
+    """`wanted`: it will be fetched. `fetched`: the hub has it, and has queued its sends.
     `doubtful`: a person must decide whether it is the order's patient. `declined`: it is not."""
     reason: str
     """Why it is doubtful or has failed, or empty."""
