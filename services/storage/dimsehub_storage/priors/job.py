@@ -264,7 +264,8 @@ class PrefetchJob(JobHandler):
         this_prefetch = prefetches.c.id == job.subject
         expired = prefetches.update().where(this_prefetch, prefetches.c.expires_at <= time.time())
         db.execute(expired, {"state": "cancelled"})
-        return db.scalar(sa.select(prefetches.c.state).where(this_prefetch)) != "started"
+        started = prefetches.select().where(this_prefetch).filter_by(state="started")
+        return db.execute(started).first() is None
 
     def _finish(self, job: Job, db: sa.Connection) -> bool:
         """Mark the prefetch as done, unless a person has confirmed another prior meanwhile."""

@@ -11,7 +11,6 @@ from dimsehub.dicom import status, uids
 from dimsehub.dicom.attributes import Attributes, text
 from dimsehub.dicom.net.commands import Command
 from dimsehub.dicom.net.negotiation import MAX_CONTEXTS, ProposedContext
-from dimsehub.util.wording import count
 
 # The return keys of an image-level C-FIND from which `StoredAs.of` reads.
 STORED_AS_KEYS: Attributes = {"SOPClassUID": "", "AvailableTransferSyntaxUID": ""}
@@ -105,6 +104,6 @@ class RetrieveTally:
 
     def summary(self) -> str:
         """Return "Retrieved 2 of 5 instances. ", or nothing if the peer gave no counts."""
-        if self.total > self.delivered:
-            return f"Retrieved {self.delivered:,} of {count(self.total, 'instance')}. "
-        return f"Retrieved {count(self.delivered, 'instance')}. " if self.delivered else ""
+        share = f"{self.delivered:,} of " if self.total > self.delivered else ""
+        noun = "instance" if self.total == 1 else "instances"
+        return f"Retrieved {share}{self.total:,} {noun}. " if self.total else ""
