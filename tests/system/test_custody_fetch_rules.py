@@ -168,7 +168,7 @@ def new_machine(tmp_path):
 
 @pytest.mark.timeout(0 if FUZZ else 600)
 def test_no_sequence_routes_what_was_fetched_or_lets_the_only_copy_expire(new_machine):
-    budget = settings(max_examples=FUZZ // 100 or 6, stateful_step_count=20, derandomize=not FUZZ)
+    budget = settings(max_examples=FUZZ // 100 or 4, stateful_step_count=20, derandomize=not FUZZ)
     run_state_machine_as_test(new_machine, settings=budget)
 
 

@@ -272,6 +272,7 @@ def test_a_pull_keeps_to_its_limits_across_a_restart(site, limit, reason, comple
         return reason in latest.reason and latest
 
     wait_until(waiting)
+    site.rig.call("cancel-job", id=view.job)
     site.rig.restart()
     site.rig.call("retry-job", id=view.job)
 

@@ -76,7 +76,9 @@ def _state_and_reason(db: sa.Connection, jobs: JobStore, pull: Pull) -> tuple[Jo
     if not (job := db.execute(jobs.jobs.select().filter_by(id=pull.job)).first()):
         return "done" if pull.is_finished else "cancelled", ""  # old jobs are deleted
     if job.state != "queued":
-        return job.state, job.reason if job.state == "failed" else ""
+        # While it is tried again, the cause of the last failure still says what is going on.
+        has_failed = job.state == "failed" or (job.state == "running" and job.attempts)
+        return job.state, job.reason if has_failed else ""
     queue = db.execute(jobs.queues.select().filter_by(name=job.queue)).one()
     reason = PAUSED if queue.is_paused else queue.reason or job.reason
     # Between two turns, the job is queued only for a moment.
