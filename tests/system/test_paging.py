@@ -5,6 +5,7 @@ import pytest
 from dimsehub.contracts.calls.catalogue import all_calls
 from tests.support import peers, workflow
 from tests.support.commitment_peers import Modality
+from tests.support.custody.instances import wait_for_index
 from tests.support.doses import irradiation, report, total_dap
 from tests.support.http_api import call_api, call_single, new_token, post
 from tests.support.instances import instance
@@ -18,6 +19,7 @@ LISTS = [
 ]
 # The fixture gives every other list at least two entries.
 MAY_BE_SHORT = ("/jobs", "/queues", "dead-letters", "kept-studies")
+MAY_BE_SHORT += ("pull-differences", "prefetches")
 # An entry's state may change between two requests, so only these fields are compared.
 IDENTIFYING = ("id", "uid", "study", "sop_instance_uid", "name", "title", "peer")
 
@@ -28,7 +30,8 @@ def more_services():
 
 
 @pytest.fixture(scope="module")
-def hub_settings():
+def hub_settings(mode):
+    """Depend on `mode`, so that each hub has its own ports."""
     names = ("PACS", "RIS1", "RIS2")
     return {
         "peers": {
@@ -48,17 +51,21 @@ def add_entries(hub, viewed):
     sent, deleted = instance(), instance()
     conflicting = instance(SOPInstanceUID=image.SOPInstanceUID)
     dose = report(total_dap(0.001), irradiation(0.001))
-    images = (image, sent, deleted, conflicting, dose, presentation_state_for(viewed))
+    images = (image, sent, deleted, dose, presentation_state_for(viewed))
     peers.store_ok(hub, *images, calling=unique_name()[:16])
+    wait_for_index(hub)
+    peers.store_ok(hub, conflicting)
     workflow.n_create(hub, workflow.mpps_start(order))
     Modality().request_and_release(hub, [image])
     new_token(hub, "read")
     call_api(hub, "print/print", studies=[image.StudyInstanceUID], film_size="8INX10IN")
     call_single(hub, "media/export", studies=[image.StudyInstanceUID])
+    call_single(hub, "media/research-export", studies=[image.StudyInstanceUID])
     job = call_single(hub, "storage/send", study=sent.StudyInstanceUID, peer="PACS")["id"]
     wait_until(lambda: call_single(hub, "storage/explain-job", id=job)["state"] == "done")
     call_api(hub, "storage/reject", study=sent.StudyInstanceUID)
     call_api(hub, "storage/delete-study", study=deleted.StudyInstanceUID, force=True)
+    call_single(hub, "storage/start-pull", peer="RIS1")
     other_person = f"PID|||{image.PatientID}||Other^Person||19990909"
     workflow.send_accepted_hl7(hub, workflow.message("EVN|A08", other_person, kind="ADT^A08"))
 
@@ -88,6 +95,7 @@ def test_the_pages_of_every_list_are_parts_of_the_whole_list(hub):
             add_entries(hub, viewed)
     requests = {
         "storage/presentations": {"study": viewed.StudyInstanceUID},
+        "storage/pull-differences": {"id": call_api(hub, "storage/pulls")[0]["id"]},
         "console/audit": {"kinds": ["received"]},
     }
 

@@ -67,6 +67,9 @@ from dimsehub_storage.index.indexer import Indexer
 from dimsehub_storage.index.maintenance import IndexMaintenance
 from dimsehub_storage.index.query_keys import keys_matching_when_empty
 from dimsehub_storage.index.readiness import INDEX_GROUP, IndexReadiness
+from dimsehub_storage.priors.api import attention_items as prior_items
+from dimsehub_storage.priors.expiry import PriorExpiry
+from dimsehub_storage.pulls_and_priors import PullsAndPriors
 from dimsehub_storage.query import exams
 from dimsehub_storage.query.api import QueryApi
 from dimsehub_storage.rendering.api import RenderingApi
@@ -131,6 +134,9 @@ class Storage:
         self.retention = Retention(
             source, db, blobs, deleter, requests, doses, self._is_ready_to_delete
         )
+        expiry = PriorExpiry(source, db, deleter, requests, doses, self._is_ready_to_delete)
+        self.fetching = PullsAndPriors(source, ports, runner, outbox, index, receiver, expiry)
+        job_handlers |= self.fetching.job_handlers
 
         self._risks = risks = EventLogRisks(self._event_log)
         self._background = BackgroundTasks()
@@ -161,11 +167,12 @@ class Storage:
                 db, blobs, outbox, indexer, self._is_ready_to_delete, limits
             ).handlers()
             | STORAGE_ATTENTION.handled_by(
-                StorageAttention(source, db, damage, index, risks, *peer_items).items
+                StorageAttention(source, db, damage, index, risks, prior_items, *peer_items).items
             )
             | THROUGHPUT.handled_by(partial(throughput.last_hour, db))
             | corrections.handlers()
             | OutdatedPeerApi(source, runner, outbox).handlers()
+            | self.fetching.handlers
             | JobApi(runner).handlers(outbox)
         )
 
@@ -207,6 +214,7 @@ class Storage:
         run("peer metrics", partial(poll_forever, self._monitor.update_metrics))
         run("sweep", self._sweep_forever)
         run("retention", self.retention.run)
+        self.fetching.start(self._background)
         run("metrics", partial(for_each_peer, self._source, metrics.prepare_peer_metrics))
         run("disk", partial(poll_forever, partial(metrics.read_disk, self._blobs)))
         run("dead letters", partial(poll_forever, DeadLetterGauge(self._event_log).take))

@@ -1,8 +1,19 @@
 // The Worklist page, which lists orders.
 
-import { pageUrl, requestAll, withoutEmpty } from "./api.js";
+import { isAllowed, pageUrl, requestAll, withoutEmpty } from "./api.js";
 import { actionButton, input, searchForm, select } from "./controls.js";
-import { badge, errorMessage, h, heading, limitNote, link, row, table, twoLines } from "./dom.js";
+import {
+  badge,
+  errorMessage,
+  h,
+  heading,
+  limitNote,
+  link,
+  linkButton,
+  row,
+  table,
+  twoLines,
+} from "./dom.js";
 import {
   formatDate,
   formatMultiValue,
@@ -76,6 +87,7 @@ export function worklistPage({
       "Worklist",
       actionButton("worklist/add", "Add an order", openAddDialog, "primary"),
       actionButton("worklist/import", "Import", openImportDialog),
+      isAllowed("storage/prefetches") && linkButton(pageUrl("priors"), "Priors"),
     ),
     searchForm("worklist", [
       input("Name", "name", { value: name, size: 14 }),
