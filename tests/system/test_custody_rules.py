@@ -429,3 +429,19 @@ def test_a_merge_reaches_the_hidden_side_of_a_conflict(new_machine):
         assert conflicts_in(machine.rig) == {(("B", "2.25.3"), 1)}
     finally:
         machine.teardown()
+
+
+def test_an_image_that_returns_after_its_deletion_stays_if_no_route_archives_it(new_machine):
+    machine = new_machine()
+    try:
+        machine.begin([], [("2.25.11", ("B", "2.25.2"), ARCHIVE)])
+        machine.let_everything_finish()
+        machine.change_routes([])
+        machine.send_again(0, "CT1", is_changed=False)
+        machine.observe()
+
+        machine.let_everything_finish()
+
+        assert machine.peers[ARCHIVE].holds["2.25.11"] in machine.rig.files()
+    finally:
+        machine.teardown()

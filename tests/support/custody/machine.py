@@ -121,6 +121,8 @@ class CustodyMachine(RuleBasedStateMachine):
             (slot,) = (slot for slot, uid in self.uids.items() if uid == stored.uid)
             may_go = self.peers[ARCHIVE].holds.get(stored.uid) == stored and slot not in disputed
             may_go &= (slot, ARCHIVE) not in self.model.waived
+            # A deletion removes the custody records, so the hub does not know of the earlier copy.
+            may_go &= self.model.current[slot] not in self.were_deleted
             by_study.setdefault((stored.patient, stored.study), []).append(may_go)
         assert not any(map(all, by_study.values())), "a committed study stays"
         kept = {each.study for each in self.rig.call("kept-studies")}
