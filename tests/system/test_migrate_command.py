@@ -3,7 +3,6 @@
 from importlib import import_module
 
 import psycopg
-import sqlalchemy as sa
 
 from dimsehub.contracts.calls.catalogue import SERVICES_WITH_JOBS
 from tests.support.hubs import dimsehub
@@ -12,10 +11,8 @@ from tests.support.processes import free_port
 
 def test_migrate_creates_every_services_tables_and_refuses_those_of_a_later_release(postgres):
     url = postgres.new_database()
-    declared = [
-        vars(import_module(f"dimsehub_{name}.tables")).values() for name in SERVICES_WITH_JOBS
-    ]
-    wanted = {each.name for values in declared for each in values if isinstance(each, sa.Table)}
+    modules = [import_module(f"dimsehub_{name}.tables") for name in SERVICES_WITH_JOBS]
+    wanted = {name for module in modules for name in module.metadata.tables}
 
     first = dimsehub("migrate", DIMSEHUB_POSTGRES__URL=url)
     with psycopg.connect(url) as db:

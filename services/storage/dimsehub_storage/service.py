@@ -54,6 +54,11 @@ from dimsehub_storage.custody.send_job import SendJob
 from dimsehub_storage.custody.transfers import TransferApi
 from dimsehub_storage.dose.register import DoseRegister
 from dimsehub_storage.dose.summaries import DoseApi
+from dimsehub_storage.incoming.api import HoldApi
+from dimsehub_storage.incoming.gate import IncomingGate
+from dimsehub_storage.incoming.job import PrepareJob
+from dimsehub_storage.incoming.pending import PREPARE_JOB
+from dimsehub_storage.incoming.preparer import Preparer
 from dimsehub_storage.index import throughput
 from dimsehub_storage.index.arrivals import ArrivalIndexer
 from dimsehub_storage.index.damage_report import DamageReport
@@ -65,6 +70,9 @@ from dimsehub_storage.index.readiness import INDEX_GROUP, IndexReadiness
 from dimsehub_storage.query import exams
 from dimsehub_storage.query.api import QueryApi
 from dimsehub_storage.rendering.api import RenderingApi
+from dimsehub_storage.round_trips.api import RoundTripApi
+from dimsehub_storage.round_trips.records import prune_trips
+from dimsehub_storage.round_trips.reidentification import Reidentifier
 
 log = structlog.get_logger()
 
@@ -87,7 +95,6 @@ class Storage:
         self._blobs = blobs = ports.blobs()
         worklist = ports.calls("worklist")
         self._outbox = outbox = Outbox(tables.outbox, db, self._event_log, blobs)
-        self._readiness = index = IndexReadiness(self._event_log, self._settings.index_wait)
         limits = source.current.limits.for_services()
         self._doses = doses = DoseRegister(db, blobs, worklist, limits=limits)
 
@@ -96,8 +103,11 @@ class Storage:
             str, JobHandler
         ] = {}  # filled below, because the handlers need the runner
         self._runner = runner = JobRunner(NAME, jobs, job_handlers, source.current.jobs)
+        gate = IncomingGate(source, runner)
+        index = IndexReadiness(self._event_log, self._settings.index_wait, gate.has_caught_up)
+        self._readiness = index
         self._indexer = indexer = Indexer(source, db, blobs, outbox, Router(source, blobs, runner))
-        self._arrivals = arrivals = ArrivalIndexer(source, db, blobs, indexer)
+        self._arrivals = arrivals = ArrivalIndexer(source, db, blobs, indexer, gate)
         self._maintenance = IndexMaintenance(db, blobs, indexer, arrivals, doses.read_again)
         damage = DamageReport(db, blobs, indexer, arrivals)
         self._send_job = SendJob(source, blobs, jobs, outbox, damage.check_suspects)
@@ -112,6 +122,10 @@ class Storage:
         )
         self._adt = AdtHandler(source, db, blobs, corrections, worklist)
         self._rejection_notes = RejectionNoteHandler(source, db, blobs, corrections)
+
+        reidentifier = Reidentifier(source, db, blobs, self._correction_repository)
+        preparer = Preparer(source, db, blobs, reidentifier)
+        job_handlers[PREPARE_JOB] = PrepareJob(jobs, outbox, preparer, indexer)
 
         self._commitment_results = CommitmentResults(source, runner)
         self._commitment_check = CommitmentCheck(source, jobs, blobs)
@@ -151,6 +165,8 @@ class Storage:
             | STORAGE_ATTENTION.handled_by(StorageAttention(source, db, damage, index).items)
             | THROUGHPUT.handled_by(partial(throughput.last_hour, db))
             | corrections.handlers()
+            | HoldApi(runner, blobs, outbox, reidentifier, index.is_complete).handlers()
+            | RoundTripApi(source, db, outbox, index.is_complete).handlers()
             | OutdatedPeerApi(source, runner, outbox).handlers()
             | JobApi(runner).handlers(outbox)
         )
@@ -227,6 +243,7 @@ class Storage:
             await self._maintenance.review_migrated_instances()
             await self._doses.read_earlier_reports()
             await self._tables.write(throughput.prune)
+            await self._tables.write(partial(prune_trips, self._source.current))
             await asyncio.sleep(interval)
 
     async def _is_ready_to_delete(self) -> bool:

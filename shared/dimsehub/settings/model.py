@@ -354,6 +354,10 @@ class Settings(Section):
                 )
         return self
 
+    @property
+    def has_round_trips(self) -> bool:
+        return any(peer.reidentify for peer in self.peers.values())
+
     def peer_ae_title(self, calling_ae: str) -> str:
         """Return the AE title under which this caller is configured, which `calls_as` can change.
 

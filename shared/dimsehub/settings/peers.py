@@ -17,8 +17,9 @@ from dimsehub.dicom.charsets import character_set
 from dimsehub.dicom.query.matching import InvalidKey, Matcher
 from dimsehub.dicom.query.models import MatchOptions
 from dimsehub.settings.deidentification import Deidentify
+from dimsehub.settings.round_trips import check_round_trip
 from dimsehub.settings.tls import PeerTls, Thumbprints, TlsSettings
-from dimsehub.settings.types import LIST, AeTitle, File, Host, Networks, Seconds, Section
+from dimsehub.settings.types import LIST, AeTitle, File, Host, KeepDays, Networks, Seconds, Section
 from dimsehub.settings.web_peers import WebPeerSettings
 from dimsehub.util.suggestions import did_you_mean
 
@@ -252,6 +253,9 @@ class Peer(WebPeerSettings):
     lossy_psnr: Annotated[int, Field(ge=30, le=80)] | None = None
     wrap_refused: bool = False
     deidentify: Deidentify | None = None
+    reidentify: bool = False
+    reidentify_days: KeepDays = 30
+    result_within: float = Field(default=3600, ge=0, allow_inf_nan=False)  # 0 means no limit
     rules_out: list[Rule] = []
     rules_in: list[Rule] = []
 
@@ -294,6 +298,7 @@ class Peer(WebPeerSettings):
                 "a rejection note names the patient, so `rejection_notes` "
                 "cannot be combined with `deidentify`"
             )
+        check_round_trip(self)
         if self.commitment_node and not self.commitment:
             raise ValueError("`commitment_node` needs `commitment = true`")
         lossy = {

@@ -26,6 +26,7 @@ from dimsehub_cli.commands import (
     find,
     get,
     hl7,
+    holds,
     jobs,
     load,
     media,
@@ -37,6 +38,7 @@ from dimsehub_cli.commands import (
     reindex,
     restore,
     reviews,
+    round_trips,
     send,
     serve,
     steps,
@@ -97,6 +99,8 @@ app.add_typer(jobs.app, name="jobs", rich_help_panel=MAINTENANCE)
 app.add_typer(commitments.app, name="commitments", rich_help_panel=MAINTENANCE)
 app.add_typer(studies.app, name="studies", rich_help_panel=MAINTENANCE)
 app.add_typer(conflicts.app, name="conflicts", rich_help_panel=MAINTENANCE)
+app.add_typer(holds.app, name="holds", rich_help_panel=MAINTENANCE)
+app.add_typer(round_trips.app, name="round-trips", rich_help_panel=MAINTENANCE)
 app.add_typer(events.app, name="events", rich_help_panel=MAINTENANCE)
 
 app.command(rich_help_panel=SECURITY)(certs.certs)

@@ -23,6 +23,7 @@ _JOB_DESCRIPTIONS = {
     "report": "Delivering a storage commitment report to {queue}",
     "ask": "Requesting storage commitment from {queue}",
     "media": "Writing media on {queue}",
+    "prepare": "Preparing received instances for the index",
     "notify": "Notifying {queue}",
 }
 

@@ -10,6 +10,7 @@ from dimsehub.contracts.calls import (
     corrections,
     exams,
     forwarding,
+    holds,
     media,
     printing,
     worklist,
@@ -22,6 +23,7 @@ from dimsehub.settings import Settings
 from dimsehub_console.fan_out import FanOut
 from dimsehub_console.pages.exam_search import find_exams
 from dimsehub_console.pages.patient_scope import PatientScope
+from dimsehub_console.pages.round_trip_entries import hold_entry, round_trip_entries
 from dimsehub_console.pages.timeline_entries import (
     commitment_entries,
     correction_entry,
@@ -63,6 +65,10 @@ async def build_timeline(
         collect(corrections.CORRECTIONS, corrections.CorrectionFilter(study=study_uid)),
         collect(forwarding.DELETIONS, deletion_filter),
     )
+    trips, held = await asyncio.gather(
+        collect(holds.ROUND_TRIPS, holds.RoundTripFilter(study=study_uid)),
+        collect(holds.HOLDS, holds.HoldFilter(study=study_uid)),
+    )
 
     scope.add_former_ids(study_corrections)
     orders = [
@@ -78,6 +84,9 @@ async def build_timeline(
     for study_transfers in transfers:  # one item, or none if the storage service has failed
         entries += transfer_entries(study_uid, study_transfers, jobs, settings)
     entries += [retrieve_entry(job) for job in jobs if job.kind == "retrieve"]
+    for trip in (each for each in trips if scope.includes(subjects_of(each))):
+        entries += round_trip_entries(trip)
+    entries += map(hold_entry, held)
     entries += commitment_entries(transactions)
     entries += [print_entry(view) for view in prints if scope.includes(subjects_of(view))]
     entries += [media_entry(view) for view in media_orders if scope.includes(subjects_of(view))]
@@ -88,7 +97,7 @@ async def build_timeline(
 
     expects_images = bool(mpps_list) or any(order.state != "cancelled" for order in orders)
     has_no_images = any(not (each.arrivals or each.rejected) for each in transfers)
-    if expects_images and has_no_images and not deletions:
+    if expects_images and has_no_images and not (deletions or held):
         entries.append(timeline_entry("received", None, "waiting", "No image has arrived"))
 
     for entry in entries:

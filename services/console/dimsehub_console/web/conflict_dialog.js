@@ -5,7 +5,7 @@ import { actionButton, formDialog, input, notify, select } from "./controls.js";
 import { h, table } from "./dom.js";
 import { formatCount, formatDate, formatName } from "./format.js";
 
-const COMPARED_ATTRIBUTES = {
+export const COMPARED_ATTRIBUTES = {
   Patient: (study) => formatName(study.PatientName),
   "Patient ID": (study) =>
     [study.PatientID, study.IssuerOfPatientID].filter(Boolean).join(", issued by "),

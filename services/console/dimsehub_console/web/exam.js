@@ -26,6 +26,7 @@ import {
   openSendDialog,
 } from "./export_dialogs.js";
 import { formatDate, formatName, joinParts, timestamp } from "./format.js";
+import { resolveHoldButton } from "./hold_dialog.js";
 import { liveRegion } from "./live.js";
 import { findSeries } from "./series.js";
 
@@ -170,12 +171,12 @@ function seriesTable({ study, patient_id }, seriesList) {
   });
 }
 
-function timelineEntry({ stage, time, tone, what, cause, remedies }) {
+function timelineEntry({ stage, time, tone, what, cause, hold, remedies }) {
   return h(
     `li.${tone}`,
     h("div", h("span.stage", stage), muted(timestamp(time))),
     h("span.sign", { role: "img", "aria-label": tone }, TONE_SIGNS[tone]),
     h("div.what", h("strong", what), cause && h("p", cause)),
-    remedyButtons(remedies),
+    hold ? row(resolveHoldButton(hold)) : remedyButtons(remedies),
   );
 }

@@ -5,6 +5,7 @@ import { resolveConflictButton } from "./conflict_dialog.js";
 import { remedyButtons } from "./controls.js";
 import { badge, h, heading, link, muted, placeholder, row, section, table } from "./dom.js";
 import { formatCount, formatNumber, formatSize, localTime, sumOf, timestamp } from "./format.js";
+import { resolveHoldButton } from "./hold_dialog.js";
 import { liveRegion } from "./live.js";
 import { columnChart } from "./plots.js";
 import { reviewButton } from "./review_dialog.js";
@@ -98,7 +99,8 @@ function attentionItem(item) {
   );
 }
 
-function attentionButtons({ conflict, review, remedies }) {
+function attentionButtons({ conflict, review, hold, remedies }) {
+  if (hold) return row(resolveHoldButton(hold));
   if (conflict) return row(resolveConflictButton(conflict));
   if (review) return row(reviewButton(review));
   return remedyButtons(remedies);

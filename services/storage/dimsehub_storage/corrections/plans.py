@@ -210,6 +210,11 @@ def _changes_to_join_study(db: sa.Connection, selected: Selection, uid: str) -> 
     if found.studies.keys() & selected.studies:
         raise NothingToCorrect("The instances are already in that study.")
     (study,) = found.studies.values()
+    return patient_and_study_changes(study)
+
+
+def patient_and_study_changes(study: Attributes) -> Changes:
+    """Return the changes that replace all patient and study attributes with this study's."""
     return patient_changes(study) | _copied(study, sorted(_STUDY_KEYWORDS))
 
 

@@ -20,8 +20,10 @@ from dimsehub.settings import SettingsSource
 from dimsehub.util.wording import count
 from dimsehub_storage.custody.conflicts import conflict_views
 from dimsehub_storage.custody.outdated import IS_OUTDATED
+from dimsehub_storage.incoming.api import hold_items
 from dimsehub_storage.index.damage_report import DamagedFile, DamageReport
 from dimsehub_storage.index.readiness import IndexReadiness
+from dimsehub_storage.round_trips.api import overdue_items
 from dimsehub_storage.tables import custody, retention
 
 _CONFLICT_CAUSES: dict[ConflictCause, str] = {
@@ -32,7 +34,7 @@ _CONFLICT_CAUSES: dict[ConflictCause, str] = {
 
 
 class StorageAttention:
-    """Lists conflicts, damaged files, outdated peers, an incomplete index and kept studies."""
+    """Lists conflicts, holds, overdue results, damage, outdated peers and kept studies."""
 
     def __init__(
         self, source: SettingsSource, tables: Tables, damage: DamageReport, index: IndexReadiness
@@ -52,6 +54,10 @@ class StorageAttention:
         await self._index.has_handled_events(timeout=1)
         for conflict in await self._tables.read(partial(conflict_views, ConflictFilter())):
             yield _conflict_item(conflict)
+        for item in await self._tables.read(hold_items):
+            yield item
+        for item in await self._tables.read(partial(overdue_items, self._source.current)):
+            yield item
         for file in await self._damage.needing_attention():
             yield _damage_item(file)
         for item in await self._tables.read(partial(_outdated_items, self._source.current.peers)):

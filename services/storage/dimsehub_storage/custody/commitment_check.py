@@ -23,6 +23,8 @@ from dimsehub.platform.ports.blobs import BlobStore
 from dimsehub.settings import SettingsSource
 from dimsehub_storage.custody import due_dates
 from dimsehub_storage.custody.records import OF_CURRENT_VERSION
+from dimsehub_storage.incoming.pending import select_copies
+from dimsehub_storage.incoming.tables import pending_copies
 from dimsehub_storage.index.damaged_files import check_files
 from dimsehub_storage.tables import (
     conflicts,
@@ -126,6 +128,8 @@ def _instances_and_files(
 
     A device may mean the current version or the copy that was received last, so both are checked.
     """
+    # Read these first. A pending copy gets its entry when it loses its row, so none is missed.
+    pending = select_copies(pending_copies.c.sop_instance_uid.in_(uids), db)
     has_conflict = sa.exists().where(conflicts.c.sop_instance_uid == instances.c.uid)
     query = sa.select(
         *instances.c["uid", "sop_class_uid", "blob_key"],
@@ -153,4 +157,13 @@ def _instances_and_files(
     for uid, key in db.execute(files):
         if arrival_prefix(key) == latest_arrivals.get(uid):
             keys_by_uid[uid].add(key)
-    return rows, keys_by_uid
+    # A held copy is stored as safely as any other, but no archive has it yet.
+    by_uid = {row.uid: row for row in rows}
+    for file in (copy.file for copy in pending):
+        uid = file.sop_instance_uid
+        unindexed = _CheckedInstance(
+            uid, file.sop_class_uid, file.blob_key, None, None, None, False
+        )
+        by_uid[uid] = by_uid.get(uid, unindexed)._replace(state="queued")
+        keys_by_uid[uid].add(file.blob_key)
+    return list(by_uid.values()), keys_by_uid

@@ -35,7 +35,8 @@ from dimsehub_storage.index.decision import InstanceChange
 from dimsehub_storage.index.derived_versions import make_version
 from dimsehub_storage.index.headers import read_header
 from dimsehub_storage.index.indexer import Indexer
-from dimsehub_storage.index.records import Conflict, InstanceRecord, read_records
+from dimsehub_storage.index.notes import RebuildNote
+from dimsehub_storage.index.records import Conflict, InstanceRecord, preparations_of, read_records
 from dimsehub_storage.tables import conflicts
 
 _PAGE_SIZE = 100
@@ -169,7 +170,9 @@ class ConflictService:
         ]
         receipts = [each for each in instance_record.receipts.values() if each.arrival == arrival]
         files.sort(key=lambda header: header.meta.is_derived)
-        return InstanceChange(new_uid, files, moved_receipts=receipts)
+        preparation = preparations_of(instance_record.versions.values()).get(arrival)
+        note = RebuildNote(preparation=preparation) if preparation else None
+        return InstanceChange(new_uid, files, note, moved_receipts=receipts)
 
     def _check_and_audit(
         self, request: ResolveConflictRequest, rows: Sequence[Conflict], db: sa.Connection

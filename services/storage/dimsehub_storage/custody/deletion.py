@@ -38,6 +38,7 @@ from dimsehub_storage.custody.transfers import no_such_study
 from dimsehub_storage.dose.register import write_doses as enter_doses
 from dimsehub_storage.index.discarded_files import DiscardedFiles
 from dimsehub_storage.index.hierarchy import Hierarchy
+from dimsehub_storage.round_trips.records import before_deletion
 from dimsehub_storage.tables import (
     conflicts,
     custody,
@@ -182,6 +183,7 @@ class StudyDeleter:
         if not (uids := self._still_deletable(db, deletion, page)):
             return 0, []
         self._record_and_publish(db, deletion, len(uids))
+        before_deletion(db, self._tables, uids, is_by_hand=deletion.cause == "by hand")
         hierarchy = Hierarchy(db, self._tables, None)
         hierarchy.place([], uids)  # locks their studies, and remembers them for `prune`
         db.execute(instances.delete().where(instances.c.uid.in_(uids)))

@@ -40,6 +40,7 @@ from dimsehub_storage.custody.records import (
     records_of_instances,
 )
 from dimsehub_storage.custody.withdrawals import Withdrawal, queue_withdrawals
+from dimsehub_storage.incoming.routes import adjusted_targets
 from dimsehub_storage.index.current_version import CurrentVersion
 from dimsehub_storage.index.decision import IndexDecision
 from dimsehub_storage.index.headers import read_attributes
@@ -104,6 +105,7 @@ class Router:
             targets = (
                 [] if current.is_rejected else routes.targets(decision, current, receipts_to_route)
             )
+            targets = adjusted_targets(settings, decision, targets)
             is_archive = bool(sender) and settings.caller(sender or "").commitment
             if targets or is_archive or decision.before.entry:
                 plan = RoutingPlan(decision, current, targets, is_for_receipt, sender, is_archive)

@@ -52,6 +52,7 @@ from dimsehub_storage.custody.records import (
 from dimsehub_storage.custody.replacements import Replacement, replacements_for
 from dimsehub_storage.custody.withdrawals import Withdrawal, queue_withdrawals, sent_attributes_json
 from dimsehub_storage.index.headers import read_header
+from dimsehub_storage.round_trips.records import RoundTripRecorder
 from dimsehub_storage.tables import (
     custody,
     instances,
@@ -99,6 +100,7 @@ class SendJob(JobHandler):
         self._limits = source.current.limits.for_services()
         self.associations = AssociationCache(PeerConnector(source), _IDLE_TIMEOUT)
         self._web = WebConnector(source)
+        self._round_trips = RoundTripRecorder(source, jobs.tables, blobs)
 
     async def run(self, job: Job) -> None:
         tables = self._jobs.tables
@@ -169,6 +171,9 @@ class SendJob(JobHandler):
         tables = self._jobs.tables
         peer = self._source.current.caller(job.queue)
         uids = [queued.version.sop_instance_uid for queued in queued_versions]
+        await self._round_trips.before_sending(
+            job.queue, [each.version for each in queued_versions]
+        )
         replacements = await tables.read(partial(replacements_for, job.queue, uids))
         outgoing = {
             self._outgoing(queued.version, replacements): queued for queued in queued_versions
@@ -272,6 +277,7 @@ class SendJob(JobHandler):
         others = others.where(custody.c.sop_instance_uid.in_(sent_keys))
         db.execute(others.where(custody.c.blob_key.not_in(sent_keys.values())))
         self._record_overtaken(db, job, delivered, sent_attributes)
+        self._round_trips.after_sending(db, job.queue, sent_keys)
 
     def _record_overtaken(
         self,

@@ -41,6 +41,8 @@ The ways in which a file gets into the index:
 - A *rebuild* (`dimsehub reindex`) writes all rows again from the files. A *rebuild note* is a small
   blob that tells a rebuild what it cannot learn from a file, for example that the file is hidden.
 
+A copy that needs re-identification or a hook first passes through the package `incoming`.
+
 Every change takes the same path. `arrivals` turns blob keys into changes, `decision` decides about
 each instance, and `indexer` writes the decisions. The same transaction queues the sends that the
 routes require (see the package `custody`).

@@ -16,7 +16,9 @@ from dimsehub.archive.blob_names import arrival_prefix
 from dimsehub.contracts.calls.storage import FileProblem
 from dimsehub.platform.ports.blobs import BlobStore, UnreadableBlob
 from dimsehub.platform.ports.tables import Tables, select_in_batches
-from dimsehub.settings import SettingsSource
+from dimsehub.settings import Rule, SettingsSource
+from dimsehub_storage.incoming.gate import IncomingGate
+from dimsehub_storage.incoming.tables import pending_copies
 from dimsehub_storage.index.damaged_files import clear_damage, record_damage
 from dimsehub_storage.index.decision import InstanceChange
 from dimsehub_storage.index.derived_versions import apply_inbound_rules
@@ -35,11 +37,15 @@ class _KnownFiles:
     deleted_keys: set[str]  # files that were duplicates, and files of deleted studies
     unannounced_uids: dict[str, str]  # indexed by the sweep; their events are still to come
     damaged_keys: set[str]
+    pending_arrivals: set[str]  # see the package `incoming`
 
     def unindexed(self, keys: Collection[str]) -> list[str]:
-        """Return the keys that are neither indexed nor known to be deleted."""
+        """Return the keys that are not indexed, pending, or known to be deleted."""
         return [
-            key for key in keys if key not in self.indexed_uids and key not in self.deleted_keys
+            key
+            for key in keys
+            if key not in self.indexed_uids and key not in self.deleted_keys
+            if arrival_prefix(key) not in self.pending_arrivals
         ]
 
 
@@ -50,12 +56,18 @@ class ArrivalIndexer:
     """
 
     def __init__(
-        self, source: SettingsSource, tables: Tables, blobs: BlobStore, indexer: Indexer
+        self,
+        source: SettingsSource,
+        tables: Tables,
+        blobs: BlobStore,
+        indexer: Indexer,
+        gate: IncomingGate,
     ) -> None:
         self._source = source
         self._tables = tables
         self._blobs = blobs
         self._indexer = indexer
+        self._gate = gate
         self._limits = source.current.limits.for_services()
 
     async def add_announced(self, keys: Sequence[str]) -> list[FileProblem]:
@@ -76,7 +88,7 @@ class ArrivalIndexer:
                 # event then says nothing about the receipt's position.
                 change.event_blob_key = None if key in known.damaged_keys else key
                 changes.append(change)
-        return await self._apply(changes, known, problems)
+        return await self._apply(await self._admit(changes), known, problems)
 
     async def unindexed(self, keys: Sequence[str]) -> list[str]:
         return (await self._known(keys)).unindexed(keys)
@@ -88,18 +100,15 @@ class ArrivalIndexer:
         """
         known = await self._known(keys)
         problems: list[FileProblem] = []
-        changes = await asyncio.to_thread(
-            self._changes_with_notes, known.unindexed(keys), problems, applies_rules=True
-        )
-        return await self._apply(changes, known, problems)
+        changes = await asyncio.to_thread(self._changes_with_notes, known.unindexed(keys), problems)
+        return await self._apply(await self._admit(changes), known, problems)
 
     async def rebuild(self, keys: Sequence[str], rebuilt: RebuiltRows) -> list[FileProblem]:
         """Index the unknown files without routing them, and rewrite the known files' rows."""
         known = await self._known(keys)
         problems: list[FileProblem] = []
-        changes = await asyncio.to_thread(
-            self._changes_with_notes, known.unindexed(keys), problems, applies_rules=False
-        )
+        changes = await asyncio.to_thread(self._changes_with_notes, known.unindexed(keys), problems)
+        changes = await self._gate.divert(changes, uses_settings=False)
         for uid in await self._tables.read(partial(_instances_to_rewrite, known.indexed_uids)):
             changes.append(InstanceChange(uid, needs_rewriting=True, must_be_readable=True))
         return await self._apply(changes, known, problems, rebuilt)
@@ -112,18 +121,16 @@ class ArrivalIndexer:
         return known
 
     def _changes_with_notes(
-        self, keys: list[str], problems: list[FileProblem], *, applies_rules: bool
+        self, keys: list[str], problems: list[FileProblem]
     ) -> list[InstanceChange]:
         notes = read_notes(self._blobs, keys) if keys else {}
-        return self._read_changes(sorted(keys), notes, problems, applies_rules=applies_rules)
+        return self._read_changes(sorted(keys), notes, problems)
 
     def _read_changes(
         self,
         keys: Sequence[str],
         notes: Mapping[str, RebuildNote],
         problems: list[FileProblem],
-        *,
-        applies_rules: bool = True,
     ) -> list[InstanceChange]:
         """Return one change for each C-STORE, with the received file first.
 
@@ -143,23 +150,36 @@ class ArrivalIndexer:
             change.note = notes.get(key, change.note)
         for change in changes.values():
             change.files.sort(key=lambda each: (each.meta.is_derived, each.meta.is_corrected))
-            # A corrected file has both flags, so this finds the files made by rules or by
-            # unwrapping.
-            derived = [
-                each for each in change.files if each.meta.is_derived != each.meta.is_corrected
-            ]
-            if applies_rules and not derived:
-                change.files += self._derived_headers(change.files[0])
         return list(changes.values())
 
-    def _derived_headers(self, received: Header) -> list[Header]:
-        """Apply the sender's `rules_in` or unwrap the file. Return the new version's header."""
-        rules = self._source.current.caller(received.meta.sending_ae).rules_in
-        if not received.meta.is_derived and (rules or received.has_other_uid):
+    async def _admit(self, changes: list[InstanceChange]) -> list[InstanceChange]:
+        """Return the changes that need no preparation, with `rules_in` and unwrapping applied."""
+        changes = await self._gate.divert(changes, uses_settings=True)
+        if needing_version := list(filter(self._needs_version, changes)):
+            await asyncio.to_thread(self._add_versions, needing_version)
+        return changes
+
+    def _needs_version(self, change: InstanceChange) -> bool:
+        if not change.files or (change.note and change.note.preparation):
+            return False
+        received = change.files[0]
+        # A corrected file has both flags, so this finds the files made by rules or by unwrapping.
+        has_version = any(each.meta.is_derived != each.meta.is_corrected for each in change.files)
+        if has_version or received.meta.is_derived:
+            return False
+        return bool(self._rules_for(received)) or received.has_other_uid
+
+    def _rules_for(self, received: Header) -> Sequence[Rule]:
+        return self._source.current.caller(received.meta.sending_ae).rules_in
+
+    def _add_versions(self, changes: Sequence[InstanceChange]) -> None:
+        """Apply the sender's `rules_in` or unwrap each file, and add the version to its change."""
+        for change in changes:
+            received = change.files[0]
+            rules = self._rules_for(received)
             with suppress(UnreadableBlob):
                 if key := apply_inbound_rules(self._blobs, received, rules, self._limits):
-                    return [read_header(self._blobs, key, self._limits)]
-        return []
+                    change.files.append(read_header(self._blobs, key, self._limits))
 
     async def _apply(
         self,
@@ -190,7 +210,10 @@ class ArrivalIndexer:
 
 
 def _known(keys: Collection[str], db: sa.Connection) -> _KnownFiles:
-    # Read the receipts first. A receipt is committed together with its version. So if the second
+    # A pending copy gets its receipt when it loses its row, so this order never misses both.
+    arrival = pending_copies.c.arrival
+    pending = select_in_batches(db, sa.select(arrival), arrival, map(arrival_prefix, keys))
+    # Read the receipts next. A receipt is committed together with its version. So if the second
     # query finds no version for a receipt, the file was deleted; it cannot be a file that another
     # replica is indexing right now.
     columns = receipts.c["blob_key", "sop_instance_uid", "is_announced"]
@@ -209,6 +232,7 @@ def _known(keys: Collection[str], db: sa.Connection) -> _KnownFiles:
             row.blob_key: row.sop_instance_uid for row in receipt_rows if not row.is_announced
         },
         damaged_keys={row.blob_key for row in damaged},
+        pending_arrivals={row.arrival for row in pending},
     )
 
 

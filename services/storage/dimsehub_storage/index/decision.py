@@ -26,9 +26,15 @@ from dimsehub_storage.index.current_version import CurrentVersion, make_current
 from dimsehub_storage.index.files import InstanceFiles
 from dimsehub_storage.index.headers import BlobDamaged, Header, read_header
 from dimsehub_storage.index.identity import conflict_cause, patient_and_study
-from dimsehub_storage.index.notes import RebuildNote, save_note
+from dimsehub_storage.index.notes import Preparation, RebuildNote, save_note
 from dimsehub_storage.index.received_copies import ReceivedCopies, ReceivedCopy, position_by_clock
-from dimsehub_storage.index.records import Conflict, InstanceRecord, Receipt, Version
+from dimsehub_storage.index.records import (
+    Conflict,
+    InstanceRecord,
+    Receipt,
+    Version,
+    preparations_of,
+)
 
 
 @dataclass
@@ -42,6 +48,7 @@ class InstanceChange:
     files: list[Header] = field(default_factory=list)  # the files of one C-STORE
     note: RebuildNote | None = None  # the rebuild note that was found with those files
     event_blob_key: str | None = None  # from the `InstanceReceived` event, if one caused this
+    position: int | None = None  # given if the copy was pending; see the package `incoming`
     must_be_readable: bool = False  # if false, a damaged current version is left as it is
     needs_routing: bool = False  # apply the routes even if nothing has changed
     needs_rewriting: bool = False  # write the instance's rows even if nothing has changed
@@ -86,6 +93,10 @@ class IndexDecision:
             return bool(current)
         key = current.header.version.blob_key
         return (key, current.corrections) != (entry.blob_key, entry.corrections)
+
+    def preparations(self) -> dict[str, Preparation]:
+        """Return the preparation of each of the instance's copies that has one, by arrival."""
+        return preparations_of([*self.before.versions.values(), *self.changed_versions])
 
 
 @dataclass(frozen=True)
@@ -143,7 +154,7 @@ class Decider:
         receipt = None
         if received := [header for header in change.files if not header.meta.is_corrected]:
             receipt = copies.receive(
-                received, bool(change.event_blob_key), change.note or RebuildNote()
+                received, bool(change.event_blob_key), change.note or RebuildNote(), change.position
             )
         if change.event_blob_key:
             copies.announce(change.event_blob_key)
@@ -190,12 +201,13 @@ class Decider:
         """
         entry = self._before.entry
         visible = [each for each in candidates.values() if not each.copy.is_conflict]
+        was_just_sent = bool(change.position) or not change.note
         reference = (
             candidates.get(change.replacing_arrival or "")
             or candidates.get(entry.arrival if entry else "")
             or min(visible, key=lambda each: min(each.copy.positions), default=None)
             # A hidden copy becomes visible if it is sent again after the instance was deleted.
-            or candidates.get(new_receipt.arrival if new_receipt and not change.note else "")
+            or candidates.get(new_receipt.arrival if new_receipt and was_just_sent else "")
         )
         if not reference:
             return None
@@ -313,6 +325,7 @@ class Decider:
                     filed_under=change.sop_instance_uid
                     if key in moved_keys
                     else saved_note.filed_under,
+                    preparation=saved_note.preparation,
                 )
                 if note != saved_note:
                     content = note.model_dump_json(exclude_defaults=True)

@@ -2,7 +2,8 @@
 
 A rebuild (`dimsehub reindex`) sorts an instance's received copies by the times in their keys. The
 first copy decides which patient and study are visible. A note is written only where that would be
-wrong, so most files have no note. The package's docstring defines these terms, and position.
+wrong, or where the copy was prepared, so most files have no note. The package's docstring defines
+these terms, and position.
 
 The functions here do blocking I/O.
 """
@@ -14,10 +15,57 @@ from itertools import takewhile
 from pydantic import BaseModel, ValidationError
 
 from dimsehub.archive.blob_names import FOLDER
+from dimsehub.contracts.calls.holds import HoldCause
+from dimsehub.dicom.attributes import Attributes
 from dimsehub.platform.event_log.attachments import read_attachment
 from dimsehub.platform.ports.blobs import BlobMissing, BlobStore, write_blob
 
 _FOLDER = "notes"
+
+
+class Hold(BaseModel):
+    """Why a received copy waits for a person."""
+
+    cause: HoldCause
+    details: str = ""  # it may name the patient
+    hook: str = ""
+    proposed: Attributes = {}  # the patient and study that the hook wants to set
+    study_uid: str = ""  # the study that the copy seems to belong to
+
+
+class MustBeHeld(Exception):
+    """A step of a copy's preparation has found that the copy needs a person."""
+
+    def __init__(self, hold: Hold) -> None:
+        super().__init__(hold.cause)
+        self.hold = hold
+
+
+class Assignment(BaseModel):
+    """The study in which a person has filed a held result."""
+
+    study_uid: str
+    patient_id: str
+    round_trips: list[str]
+
+
+class Decisions(BaseModel):
+    """All that people have decided about a copy while it was held."""
+
+    assignment: Assignment | None = None
+    keeps_pseudonym: bool = False
+    skipped_hooks: list[str] = []
+    accepted: dict[str, Attributes] = {}  # the patient and study that each hook may set
+
+
+class Preparation(BaseModel):
+    """What was done to a received copy before it was indexed. See the package `incoming`."""
+
+    hold: Hold | None = None
+    decisions: Decisions = Decisions()
+    version_key: str | None = None  # the version that was made, if anything was changed
+    is_result: bool = False  # it came back from a de-identified peer
+    round_trip: str = ""  # the trip by which it was re-identified
 
 
 class RebuildNote(BaseModel):
@@ -29,6 +77,7 @@ class RebuildNote(BaseModel):
     position: int | None = None  # its receipt's position, to use instead of the time in its key
     is_conflict: bool = False
     filed_under: str | None = None  # the new SOP Instance UID that `keep-both` gave it
+    preparation: Preparation | None = None
 
 
 def note_key(blob_key: str) -> str:

@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
 
 import structlog
@@ -21,10 +22,16 @@ class IndexReadiness:
     """Tells whether the index is complete: the first sweep has ended, and no event is pending.
 
     The sweep is needed because only it notices an index that was lost, or restored from an older
-    backup.
+    backup. `wait_for_pending` waits for the copies that must be prepared before they are indexed.
     """
 
-    def __init__(self, event_log: EventLog, timeout: float) -> None:
+    def __init__(
+        self,
+        event_log: EventLog,
+        timeout: float,
+        wait_for_pending: Callable[[float], Awaitable[bool]],
+    ) -> None:
+        self._wait_for_pending = wait_for_pending
         self._event_log = event_log
         self._timeout = timeout
         self.swept = asyncio.Event()
@@ -44,7 +51,10 @@ class IndexReadiness:
         if not await self.has_been_swept(self._timeout):
             log.warning("the index is still being compared with the blob store")
             return False
-        return await self.has_handled_events(max(deadline - time.monotonic(), self._timeout / 10))
+        for wait in (self.has_handled_events, self._wait_for_pending):
+            if not await wait(max(deadline - time.monotonic(), self._timeout / 10)):
+                return False
+        return True
 
     async def require_complete(self) -> None:
         """Wait until the index is complete, or raise `Unavailable`.

@@ -71,9 +71,16 @@ class ReceivedCopies:
         return max(usable, key=lambda header: header.meta.is_derived, default=None)
 
     def receive(
-        self, headers: Sequence[Header], is_announced: bool, note: RebuildNote
+        self,
+        headers: Sequence[Header],
+        is_announced: bool,
+        note: RebuildNote,
+        known_position: int | None,
     ) -> Receipt | None:
-        """Add the files of one C-STORE. Return its receipt, or None if it is already known."""
+        """Add the files of one C-STORE. Return its receipt, or None if it is already known.
+
+        A copy that was pending has a `known_position`, from the time when its event was handled.
+        """
         received = min(headers, key=lambda header: header.meta.is_derived)
         key = received.version.blob_key
         arrival = arrival_prefix(key)
@@ -88,7 +95,7 @@ class ReceivedCopies:
         original = self._original_of(new_copy) if self.by_arrival else None
         if not original:
             original = self.by_arrival[arrival] = new_copy
-        position = note.position or position_by_clock(key)
+        position = known_position or note.position or position_by_clock(key)
         if is_announced:
             lower_bounds = (each.position + 1 for each in self._record.receipts.values())
             position = max([position, *lower_bounds])
@@ -97,7 +104,7 @@ class ReceivedCopies:
             sop_instance_uid=received.version.sop_instance_uid,
             arrival=original.arrival,
             position=position,
-            is_announced=is_announced,
+            is_announced=is_announced or bool(known_position),
             received_at=arrival_time(key).timestamp(),
             calling_ae=received.meta.sending_ae,
             called_ae=received.meta.receiving_ae,

@@ -5,7 +5,7 @@ and announced.
 """
 
 from collections import defaultdict
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -17,6 +17,7 @@ from dimsehub.contracts.stored_version import StoredVersion
 from dimsehub.dicom.attributes import Attributes
 from dimsehub.platform.ports.tables import select_in_batches
 from dimsehub_storage import tables
+from dimsehub_storage.index.notes import Preparation, RebuildNote
 from dimsehub_storage.tables import instances, series, stored_version_of, studies
 
 
@@ -41,6 +42,15 @@ class Version(NamedTuple):
     is_corrected: bool
     note: str | None = None  # its rebuild note, as JSON
     discarded_at: float | None = None
+
+
+def preparations_of(versions: Iterable[Version]) -> dict[str, Preparation]:
+    """Return the preparations in the notes of these versions, by arrival."""
+    return {
+        arrival_prefix(each.stored.blob_key): preparation
+        for each in versions
+        if each.note and (preparation := RebuildNote.model_validate_json(each.note).preparation)
+    }
 
 
 class Conflict(NamedTuple):

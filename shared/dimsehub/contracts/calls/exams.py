@@ -107,6 +107,8 @@ class TimelineEntry(BaseModel):
     """An explanation for people, or empty."""
     remedies: list[Remedy] = []
     """The calls that may solve the problem or undo the action."""
+    hold: str = ""
+    """For held instances, their ID in `storage/holds`. Otherwise it is empty."""
 
 
 class Timeline(BaseModel):

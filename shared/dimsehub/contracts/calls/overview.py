@@ -12,8 +12,8 @@ from dimsehub.contracts.calls.gateway import OpenAssociation
 
 # Needs attention lists its items in this order.
 AttentionKind = Literal[
-    "service", "disk", "damaged file", "conflict", "identity", "outdated", "queue", "job",
-    "commitment", "exam", "caller", "dead letter", "retention", "hl7",
+    "service", "disk", "damaged file", "conflict", "identity", "hold", "outdated", "queue", "job",
+    "commitment", "exam", "result", "caller", "dead letter", "retention", "hl7",
 ]  # fmt: skip
 
 
@@ -67,6 +67,8 @@ class AttentionItem(BaseModel):
     """For a UID conflict, its ID in `storage/conflicts`. Otherwise it is empty."""
     review: str = ""
     """For a held ADT message, its ID in `worklist/reviews`. Otherwise it is empty."""
+    hold: str = ""
+    """For held instances, their ID in `storage/holds`. Otherwise it is empty."""
     remedies: list[Remedy] = []
     """The calls that may solve or dismiss the problem."""
 

@@ -116,7 +116,7 @@ class AttributeCleaner:
         if vr == "UI":
             return Element(vr, self._new_uids(parts))
         if action is Action.SHIFT:
-            return Element(vr, b"\\".join(_shift_date(part, self._shift) for part in parts))
+            return Element(vr, b"\\".join(shift_date(part, self._shift) for part in parts))
         return Element(vr, _DUMMIES.get(vr, bytes(8 if vr == "FD" else 4)))
 
     def _clean_kept(self, tag: int, vr: str, element: Element) -> Element:
@@ -178,7 +178,7 @@ def _overwritten(value: bytes, spans: Iterable[tuple[int, int]], filler: bytes) 
     return bytes(changed)
 
 
-def _shift_date(value: bytes, shift: timedelta) -> bytes:
+def shift_date(value: bytes, shift: timedelta) -> bytes:
     """Move a DA or DT value back by `shift`. An invalid value becomes the dummy date."""
     match = re.fullmatch(rb"(\d{4})\.?(\d\d)\.?(\d\d)([\d.+\-]*)", value.strip())
     if not match:

@@ -18,12 +18,18 @@ from dimsehub.dicom.codecs.pixels import CannotTranscode
 from dimsehub.dicom.codecs.transcode import inflated, with_changed_pixels
 from dimsehub.dicom.deidentification import burned_in, pixel_data
 from dimsehub.dicom.deidentification.actions import Action, Actions
-from dimsehub.dicom.deidentification.attribute_cleaner import AttributeCleaner
+from dimsehub.dicom.deidentification.attribute_cleaner import AttributeCleaner, shift_date
 from dimsehub.dicom.deidentification.burned_in import DOCUMENT, Withheld
 from dimsehub.dicom.deidentification.identifiers import IdentifierFinder, words_of
 from dimsehub.dicom.deidentification.leaks import check_for_leaks
 from dimsehub.dicom.deidentification.options import Options, Rectangle, Site
 from dimsehub.dicom.deidentification.originals import Originals
+from dimsehub.dicom.deidentification.restoration import (
+    Substitutes,
+    date_in,
+    is_own_uid,
+    text_elements,
+)
 from dimsehub.dicom.element_text import set_text, text_of
 from dimsehub.dicom.elements import Element, Elements, tag_of
 from dimsehub.dicom.limits import DEFAULT_LIMITS, Limits
@@ -47,6 +53,8 @@ _METHODS = {  # PS3.16 CID 7050
 _IN_MEMORY = 16 << 20
 _STUDY_REFERENCE = tag_of("ReferencedStudySequence")
 _METHOD_CODES = tag_of("DeidentificationMethodCodeSequence")
+_OWN_UIDS = frozenset(map(tag_of, ("StudyInstanceUID", "SeriesInstanceUID", "SOPInstanceUID")))
+_DUMMY_DATE = "19000101"
 _IMAGE_REFERENCES = ("ReferencedImageSequence", "SourceImageSequence")
 
 
@@ -142,6 +150,36 @@ class Deidentifier:
             return original
         return f"2.25.{uuid.UUID(bytes=self._digest('uid', original)[:16], version=4).int}"
 
+    def substitutes(self, elements: Elements) -> Substitutes:
+        """Return what de-identification would put in place of the Patient ID, UIDs and dates.
+
+        The instance's own UIDs are included even if they are kept.
+        """
+        derived, shift = self._pseudonym_and_shift(elements)
+        found = Substitutes(patient_id=self._pseudonym or derived)
+        if tag_of("PatientID") in self._actions.kept:
+            found.patient_id = text_of(elements, "PatientID")
+        for data_set, tag, vr, values in text_elements(elements):
+            action = Action.NEW_UID if tag & 0x10000 else self._actions[tag]
+            if vr == "UI" and action in (Action.NEW_UID, Action.DUMMY):
+                found.originals |= {self.uid_for(uid): uid for uid in filter(is_own_uid, values)}
+            elif data_set is elements and tag in _OWN_UIDS:
+                found.originals[values[0]] = values[0]
+            elif action is Action.SHIFT:
+                dates = filter(None, map(date_in, values))
+                found.originals |= {shift_date(day.encode(), shift).decode(): day for day in dates}
+        found.originals.pop(_DUMMY_DATE, None)  # it stands for any invalid date
+        study_uid = text_of(elements, "StudyInstanceUID")
+        is_new = self._actions[tag_of("StudyInstanceUID")] is Action.NEW_UID
+        found.study_uid = self.uid_for(study_uid) if is_new else study_uid
+        return found
+
+    def _pseudonym_and_shift(self, elements: Elements) -> tuple[str, timedelta]:
+        identity = _patient_identity(elements)
+        pseudonym = "ANON" + base64.b32encode(self._digest("patient", identity)).decode()[:12]
+        days = 30 + int.from_bytes(self._digest("shift", identity)[:4]) % 3650
+        return pseudonym, timedelta(days=days)
+
     def _digest(self, purpose: str, value: str) -> bytes:
         """Return a keyed hash, which cannot be reversed or recomputed without the secret."""
         return hmac.digest(self._key, f"{purpose} {value}".encode(), "sha256")
@@ -199,9 +237,7 @@ class Deidentifier:
         self, elements: Elements, file: IO[bytes], originals: Originals
     ) -> set[str]:
         """Apply each attribute's action, and return the profile options that were used."""
-        identity = _patient_identity(elements)
-        derived = "ANON" + base64.b32encode(self._digest("patient", identity)).decode()[:12]
-        shift = timedelta(days=30 + int.from_bytes(self._digest("shift", identity)[:4]) % 3650)
+        derived, shift = self._pseudonym_and_shift(elements)
         cleaner = AttributeCleaner(self._actions, originals, file, self.uid_for, shift)
         cleaner.apply(elements)
         # Referenced Study Sequence must not be empty at the top level.

@@ -71,8 +71,8 @@ def list_conflicts(
         received = output.format_value(conflict.received)
         cause = _CAUSES[conflict.cause]
         output.info(f"{conflict.id}: {instances} of {cause}, from {sender} at {received}")
-        output.info(f"  Visible: {_describe_side(conflict.visible)}")
-        output.info(f"  Hidden:  {_describe_side(conflict.hidden)}")
+        output.info(f"  Visible: {describe_side(conflict.visible)}")
+        output.info(f"  Hidden:  {describe_side(conflict.hidden)}")
     summary = f"{count(len(conflicts), 'conflict')}."
     if conflicts:
         summary += " Resolve each with `dimsehub conflicts keep-both`, `replace` or `discard`."
@@ -129,6 +129,6 @@ def _resolve(conflict_id: str, resolution: str, reason: str, data: Path | None) 
     return count(conflict.instances, "hidden instance")
 
 
-def _describe_side(attributes: "Attributes") -> str:
+def describe_side(attributes: "Attributes") -> str:
     parts = [f"{prefix}{attributes[key]}" for key, prefix in _PREFIXES.items() if key in attributes]
     return ", ".join(parts) or "none; they have been deleted"

@@ -1,0 +1,5 @@
+"""The collection of the storage service's tables, which several modules declare."""
+
+import sqlalchemy as sa
+
+metadata = sa.MetaData()
