@@ -20,7 +20,7 @@ check: lint  ## Run the linters, the type checker and the tests that need no ser
 	$(BIN)/pytest --numprocesses auto --dist worksteal -m "not (hub or cluster or orthanc or browser)" $(ARGS)
 
 fuzz: .venv/.dev  ## Try damaged input and random sequences of actions for some minutes, with a new seed.
-	DIMSEHUB_FUZZ=$(or $(ARGS),20000) $(BIN)/pytest --numprocesses auto --timeout 0 tests/unit/test_fuzz.py tests/system/test_custody_rules.py
+	DIMSEHUB_FUZZ=$(or $(ARGS),20000) $(BIN)/pytest --numprocesses auto --timeout 0 tests/unit/test_fuzz.py tests/system/test_custody_rules*.py
 
 rehearse: servers  ## Build the image in a clean Debian root, run the Kubernetes overlays as processes, and try Keycloak.
 	$(BIN)/pytest --timeout 3600 tests/system/rehearse_*.py $(ARGS)

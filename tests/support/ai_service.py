@@ -1,4 +1,4 @@
-"""This module stands in for an AI service. highdicom makes its results from what it has received."""
+"""This module stands in for an AI service. highdicom makes results from what it received."""
 
 import copy
 

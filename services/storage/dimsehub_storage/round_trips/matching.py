@@ -82,31 +82,29 @@ def find_trip(result: Result, peer: str, db: sa.Connection) -> FoundTrip:
     try:
         owner = owner_of(db, trip.id, originals.values())
         # A result may also refer to other studies, such as a prior, but only of the same patient.
-        pseudonyms = {trip.pseudonym}
         unknown = result.mentions.uids - originals.keys()
         for other in _trips_with_uids(db, unknown):
             if other.peer == peer:
                 of_other = originals_in(db, [other.id], result)
                 _require_same_patient(owner, owner_of(db, other.id, of_other.values()), trip)
                 originals = of_other | originals
-                pseudonyms.add(other.pseudonym)
     except SourcesChanged as error:
         raise _held("source changed", str(error), trip) from None
     if _trips_with_uids(db, result.mentions.uids - originals.keys()):
         raise _held("other sender", "It also refers to images that only another peer got.", trip)
-    if result.mentions.pseudonyms - pseudonyms:
+    if result.mentions.pseudonyms - originals.keys() - {trip.pseudonym}:
         raise _held("several patients", "It also contains another patient's pseudonym.", trip)
     return FoundTrip(trip.id, owner, originals)
 
 
 def originals_in(db: sa.Connection, trip_ids: Collection[str], result: Result) -> dict[str, str]:
-    """Return the originals that these trips have for the result's UIDs and dates.
+    """Return the originals that these trips have for the result's UIDs, dates and pseudonyms.
 
     Raise `MustBeHeld` if the result is itself one of their sources.
     """
     query = sa.select(*substitutes.c["substitute", "original"])
     query = query.where(substitutes.c.trip.in_(trip_ids))
-    values = result.mentions.uids | result.mentions.dates
+    values = result.mentions.uids | result.mentions.dates | result.mentions.pseudonyms
     rows = select_in_batches(db, query, substitutes.c.substitute, values)
     originals = {row.substitute: row.original for row in rows}
     if own_original := originals.get(result.sop_instance_uid):

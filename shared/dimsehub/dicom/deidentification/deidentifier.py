@@ -156,7 +156,7 @@ class Deidentifier:
         The instance's own UIDs are included even if they are kept.
         """
         derived, shift = self._pseudonym_and_shift(elements)
-        found = Substitutes(patient_id=self._pseudonym or derived)
+        found = Substitutes(patient_id=self._pseudonym or derived, originals={derived: ""})
         if tag_of("PatientID") in self._actions.kept:
             found.patient_id = text_of(elements, "PatientID")
         for data_set, tag, vr, values in text_elements(elements):

@@ -31,7 +31,8 @@ class Substitutes:
 
     patient_id: str = ""
     study_uid: str = ""
-    # The original of each substitute. A date has eight digits, so it never equals a UID.
+    # The original of each substitute. A date has eight digits, so it never equals a UID. The
+    # pseudonym is listed too, without an original.
     originals: dict[str, str] = field(default_factory=dict)
 
 
