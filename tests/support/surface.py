@@ -31,6 +31,8 @@ FOLDER = Path(__file__).parents[1] / "compatibility/surface"
 _IMPORTABLE = (
     "dimsehub:__version__",
     "dimsehub.errors:DimsehubError",
+    *(f"dimsehub.hooks:{name}" for name in import_module("dimsehub.hooks").__all__),
+    *(f"dimsehub.client:{name}" for name in import_module("dimsehub.client").__all__),
     "dimsehub.settings:Settings",
     "dimsehub.settings:SettingsSource",
     *(f"dimsehub.events:{name}" for name in events.__all__),

@@ -1,4 +1,4 @@
-"""Add round trips and held instances to the rules of the custody test.
+"""Add round trips, hooks and held instances to the rules of the custody test.
 
 The model sees a result only once it is filed. It is then an image like any other, which the rules
 of `test_custody_rules` correct, forward, commit and delete.
@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import pydicom
 import pytest
-from hypothesis import settings
+from hypothesis import Phase, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import initialize, invariant, precondition, rule, run_state_machine_as_test
 
@@ -19,7 +19,9 @@ from tests.support.custody.machine import CustodyMachine
 from tests.support.custody.model import ARCHIVE, IOCM, VIEWER, Image
 from tests.support.custody.rig import Peer, StorageRig, Stored
 from tests.support.holding_rig import SECRET
+from tests.support.instances import instance
 from tests.system.test_custody_rules import (
+    BORN,
     EXAMS,
     FUZZ,
     PICKS,
@@ -29,6 +31,13 @@ from tests.system.test_custody_rules import (
     Custody,
     pick,
 )
+
+HOOK = """
+def decide(dataset, context):
+    if dataset.ImageComments == "CHANGE-ME":
+        dataset.ImageComments = "IS-CHANGED"
+    assert dataset.ImageComments != "FAIL"
+"""
 
 
 @dataclass
@@ -56,11 +65,18 @@ class CustodyWithHolds(Custody):
     def hub_settings(self, **options):
         found = CustodyMachine.hub_settings(self, **options)
         ai = self.ai.as_peer(deidentify="basic", reidentify=True, reidentify_days=10_000)
-        return found | {"peers": found["peers"] | ai, "deidentification": SECRET}
+        hook = {"on": "instance", "file": self.template.parent / "hook.py", "calling": ["CT9"]}
+        more = {"deidentification": SECRET, "hooks": {"decide": hook}}
+        return found | {"peers": found["peers"] | ai} | more
 
     def _files_that_the_model_knows(self):
-        files = (each for each in self.all_files() if each.number not in self.held)
-        return [each for each in files if not each.patient.startswith("ANON")]
+        """Leave out the held files, and the received files of which a version was made."""
+        return [
+            each
+            for each in self.all_files()
+            if each.number not in self.held and not each.patient.startswith("ANON")
+            if b"IS-CHANGED" in each.data or b"CHANGE-ME" not in each.data
+        ]
 
     def _resendable(self):
         return [each for each in super()._resendable() if each.number not in self.prepared]
@@ -119,10 +135,31 @@ class CustodyWithHolds(Custody):
             assert self.model.identity(image) == self.model.identity(as_deleted)
         assert sender == "AI" or not filed, "the sender is not the peer"
 
+    @rule(exam=EXAMS, instruction=st.sampled_from(["PASS", "CHANGE-ME", "FAIL", "FAIL"]))
+    def store_through_a_hook(self, exam, instruction):
+        number = self._new_number()
+        image = self.held[number] = Image(number, f"2.25.{number}", *exam, {"CT9"})
+        dataset = instance(
+            side=2,
+            SOPInstanceUID=image.slot,
+            PatientID=image.patient,
+            PatientName=f"Phantom^{image.patient}",
+            PatientBirthDate=BORN,
+            StudyInstanceUID=image.study,
+            ImageComments=instruction,
+            PixelData=number.to_bytes(8, "little"),
+        )
+
+        self.rig.store(dataset, "CT9")
+
+        assert self._file_if_visible(image) == (instruction != "FAIL")
+
     @precondition(lambda self: self.held)
-    @rule(number=PICKS, owner=PICKS, action=st.sampled_from(["assign", "discard"]))
+    @rule(number=PICKS, owner=PICKS, action=st.sampled_from(["assign", "assign", "discard"]))
     def resolve_hold(self, number, owner, action):
         hold = pick(self.rig.call("holds"), number)
+        if hold.hook and action == "assign":
+            action = "release"
         request = {}
         if action == "assign":
             if not self.model.visible():
@@ -137,7 +174,7 @@ class CustodyWithHolds(Custody):
         filed = [image for image in list(self.held.values()) if self._file_if_visible(image)]
         assert outcome.resolved == len(gone if action == "discard" else filed)
         assert not (filed if action == "discard" else gone)
-        assert all(self.model.identity(image) == (patient, study) for image in filed)
+        assert not request or all(self.model.identity(each) == (patient, study) for each in filed)
         for each in gone:
             del self.held[each]
 
@@ -186,7 +223,13 @@ class CustodyWithHolds(Custody):
 def test_no_sequence_loses_or_misfiles_a_result_or_a_held_image(tmp_path):
     (template := tmp_path / "template").mkdir()
     StorageRig(template, {}).close()  # migrated once
-    budget = settings(max_examples=FUZZ // 100 or 6, stateful_step_count=25, derandomize=not FUZZ)
+    (tmp_path / "hook.py").write_text(HOOK)
+    budget = settings(
+        max_examples=FUZZ // 100 or 6,
+        stateful_step_count=25,
+        derandomize=not FUZZ,
+        phases=tuple(Phase) if FUZZ else [Phase.generate],
+    )
     with Peer(ARCHIVE) as archive, Peer(VIEWER) as viewer, Peer(IOCM) as iocm, Receiver("AI") as ai:
         peers = {ARCHIVE: archive, VIEWER: viewer, IOCM: iocm}
         run_state_machine_as_test(lambda: CustodyWithHolds(peers, template, ai), settings=budget)

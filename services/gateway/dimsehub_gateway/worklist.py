@@ -64,6 +64,7 @@ async def _responses(
         options=worklist_options(negotiated.extended.get(WORKLIST_FIND, b"")),
         only={**peer.worklist_filter},
         limit=peer.worklist_limit,
+        calling_ae=negotiated.calling_ae if source.current.hooks else "",
     )
     query_charset = text(identifier, CHARACTER_SET)
     has_unknown_keys = _has_unknown_keys(requested)

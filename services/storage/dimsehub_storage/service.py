@@ -13,6 +13,7 @@ from dimsehub.contracts.call import Empty
 from dimsehub.contracts.calls import forwarding
 from dimsehub.contracts.calls import storage as calls
 from dimsehub.contracts.calls.overview import STORAGE_ATTENTION, THROUGHPUT
+from dimsehub.contracts.calls.tags import TAGS
 from dimsehub.errors import DimsehubError, Unavailable
 from dimsehub.events import (
     CommitmentSettled,
@@ -59,6 +60,7 @@ from dimsehub_storage.incoming.gate import IncomingGate
 from dimsehub_storage.incoming.job import PrepareJob
 from dimsehub_storage.incoming.pending import PREPARE_JOB
 from dimsehub_storage.incoming.preparer import Preparer
+from dimsehub_storage.incoming.tags import tagged_studies
 from dimsehub_storage.index import throughput
 from dimsehub_storage.index.arrivals import ArrivalIndexer
 from dimsehub_storage.index.damage_report import DamageReport
@@ -124,7 +126,7 @@ class Storage:
         self._rejection_notes = RejectionNoteHandler(source, db, blobs, corrections)
 
         reidentifier = Reidentifier(source, db, blobs, self._correction_repository)
-        preparer = Preparer(source, db, blobs, reidentifier)
+        self._preparer = preparer = Preparer(source, db, blobs, reidentifier)
         job_handlers[PREPARE_JOB] = PrepareJob(jobs, outbox, preparer, indexer)
 
         self._commitment_results = CommitmentResults(source, runner)
@@ -166,6 +168,7 @@ class Storage:
             | THROUGHPUT.handled_by(partial(throughput.last_hour, db))
             | corrections.handlers()
             | HoldApi(runner, blobs, outbox, reidentifier, index.is_complete).handlers()
+            | after_waiting_for(index.is_complete, TAGS.handled_by(partial(tagged_studies, db)))
             | RoundTripApi(source, db, outbox, index.is_complete).handlers()
             | OutdatedPeerApi(source, runner, outbox).handlers()
             | JobApi(runner).handlers(outbox)
@@ -212,6 +215,7 @@ class Storage:
     async def stop(self) -> None:
         await self._background.stop()
         await self._runner.stop()
+        await self._preparer.hooks.stop()
         await self._send_job.associations.close()
 
     async def _index_received(self, events: list[InstanceReceived]) -> None:

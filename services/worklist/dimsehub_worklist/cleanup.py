@@ -9,6 +9,7 @@ from dimsehub.platform.event_log.outbox import Outbox
 from dimsehub.platform.jobs.store import UNFINISHED
 from dimsehub_worklist.tables import (
     hl7_messages,
+    hook_problems,
     identity_reviews,
     jobs,
     links,
@@ -25,6 +26,8 @@ def prune(outbox: Outbox, keep_days: float | None, db: sa.Connection) -> None:
     """Delete what is older than `worklist.keep_days`, unless a job or an MPPS still needs it."""
     now = time.time()
     db.execute(hl7_messages.delete().where(hl7_messages.c.received_at < now - _DUPLICATE_WINDOW))
+    open_orders = sa.select(orders.c.id).where(orders.c.is_open == sa.true())
+    db.execute(hook_problems.delete().where(hook_problems.c.order_id.not_in(open_orders)))
     if keep_days is None:
         return
     cutoff = now - keep_days * 86400

@@ -5,15 +5,18 @@ from collections.abc import AsyncGenerator
 from functools import partial
 from pathlib import Path
 
+from dimsehub.contracts.call import Empty
 from dimsehub.contracts.calls import worklist as calls
 from dimsehub.contracts.calls.exams import WORKLIST_EXAMS
 from dimsehub.contracts.calls.jobs import IdRequest
+from dimsehub.contracts.calls.overview import WORKLIST_ATTENTION, AttentionItem
 from dimsehub.dicom.attributes import Attributes, items, text
 from dimsehub.dicom.mpps import study_uid_of
 from dimsehub.errors import Unavailable
 from dimsehub.events import StepReported
 from dimsehub.platform.event_log.consumer import after_catching_up, consume, has_caught_up
 from dimsehub.platform.event_log.outbox import Outbox
+from dimsehub.platform.hooks.runner import HookRunner
 from dimsehub.platform.jobs import JobRunner, JobStore
 from dimsehub.platform.jobs.api import JobApi
 from dimsehub.platform.ports import Ports
@@ -23,6 +26,7 @@ from dimsehub.util.tasks import BackgroundTasks
 from dimsehub_worklist import tables
 from dimsehub_worklist.cleanup import prune
 from dimsehub_worklist.exams import search_exams
+from dimsehub_worklist.hl7v2.hl7_hooks import Hl7Hooks
 from dimsehub_worklist.hl7v2.listener import Hl7Listener
 from dimsehub_worklist.hl7v2.log_api import Hl7LogApi
 from dimsehub_worklist.hl7v2.message_log import prune_log
@@ -37,6 +41,7 @@ from dimsehub_worklist.orders import search
 from dimsehub_worklist.orders.api import OrderApi
 from dimsehub_worklist.orders.repository import STATUS_UPDATE_JOB, OrderRepository
 from dimsehub_worklist.orders.upstream import UpstreamPoller
+from dimsehub_worklist.orders.worklist_hooks import WorklistHooks
 from dimsehub_worklist.patients.reviews import ReviewService
 
 NAME = "worklist"
@@ -66,15 +71,21 @@ class Worklist:
             self._repository, ports.blobs(), source.current.limits.for_services()
         )
         self._reconciler = MppsReconciler(self._tables, ports.calls("storage"))
+        self._hook_runner = HookRunner()
+        self._hooks = WorklistHooks(source, self._tables, self._hook_runner)
+        self._reviews = ReviewService(self._repository, ports.blobs(), self._outbox)
         processor = Hl7Processor(
-            self._repository, ports.blobs(), ReportFiler(source, ports, self._tables)
+            self._repository,
+            ports.blobs(),
+            ReportFiler(source, ports, self._tables),
+            Hl7Hooks(source, self._hook_runner),
         )
         self._poller = UpstreamPoller(self._repository)
         self._listener = Hl7Listener(source, processor)
         self._background = BackgroundTasks()
         self.checks: dict[str, ReadinessCheck] = {"worklist tables": self._tables.check}
         readers = (
-            calls.FIND.handled_by(partial(search.find, self._tables))
+            calls.FIND.handled_by(partial(search.find, self._tables, self._hooks))
             | calls.ORDERS.handled_by(partial(search.list_orders, self._tables))
             | calls.STEPS.handled_by(self._reconciler.list_mpps)
             | calls.EXPLAIN_STEP.handled_by(self._reconciler.explain)
@@ -87,7 +98,8 @@ class Worklist:
             | Hl7LogApi(self._tables, processor).handlers()
             | calls.UPSTREAM.handled_by(self._poller.views)
             | OrderApi(self._repository).handlers()
-            | ReviewService(self._repository, ports.blobs(), self._outbox).handlers()
+            | self._reviews.handlers()
+            | WORKLIST_ATTENTION.handled_by(self._attention)
             | JobApi(self._runner).handlers(self._outbox)
         )
 
@@ -116,7 +128,14 @@ class Worklist:
         await self._listener.stop()
         await self._background.stop()
         await self._runner.stop()
+        await self._hook_runner.stop()
         await self._forward_mpps.associations.close()
+
+    async def _attention(self, _: Empty) -> AsyncGenerator[AttentionItem]:
+        async for item in self._reviews.attention_items():
+            yield item
+        for item in await self._hooks.attention_items():
+            yield item
 
     async def _mpps_state(self, request: IdRequest) -> AsyncGenerator[calls.MppsState]:
         if mpps := await self._find_mpps(request.id):

@@ -160,5 +160,15 @@ links = sa.Table(
     sa.Column("order_id", SortedText, nullable=False, index=True),  # empty: unscheduled
 )
 
+# The worklist items that a hook did not pass for a device.
+hook_problems = sa.Table(
+    "hook_problems",
+    metadata,
+    *(sa.Column(name, SortedText, primary_key=True) for name in ("calling_ae", "order_id")),
+    sa.Column("hook", SortedText, nullable=False),
+    sa.Column("problem", sa.Text, nullable=False),  # it names no patient
+    sa.Column("time", sa.Double, nullable=False),
+)
+
 jobs = JobTables.declare("worklist", metadata)
 outbox = outbox_table("worklist_outbox", metadata)

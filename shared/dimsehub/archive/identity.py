@@ -198,6 +198,23 @@ def same_name(one: str, other: str) -> bool:
     return bool(_comparable_names(one) & _comparable_names(other))
 
 
+def changes_patient(before: Attributes, after: Attributes) -> bool:
+    """Return whether a change may move an item to another patient or study.
+
+    Another spelling of the name does not, and neither does filling in an issuer or a birth date.
+    """
+
+    def differs(keyword: str) -> bool:
+        return text(before, keyword) != text(after, keyword)
+
+    names = text(before, "PatientName"), text(after, "PatientName")
+    return (
+        any(map(differs, ("PatientID", "StudyInstanceUID")))
+        or any(differs(k) and text(before, k) for k in ("IssuerOfPatientID", "PatientBirthDate"))
+        or (differs("PatientName") and not same_name(*names))
+    )
+
+
 def patient_index_key(attributes: Attributes) -> str:
     """Return the text that all instances of one patient share. The index stores its digest."""
     # Without an ID, nothing says that two studies are of one person.

@@ -16,6 +16,7 @@ from dimsehub.settings.audit import AuditSettings
 from dimsehub.settings.deidentification import DeidentificationSettings
 from dimsehub.settings.dicomweb import DicomWebSettings
 from dimsehub.settings.dose import DoseSettings
+from dimsehub.settings.hooks import Hook, HookKind, HookName
 from dimsehub.settings.limits import LimitSettings
 from dimsehub.settings.media import Burner, MediaSettings, Size
 from dimsehub.settings.oidc import OidcSettings
@@ -198,6 +199,7 @@ class Settings(Section):
     dicomweb: DicomWebSettings = DicomWebSettings()
     peers: dict[AeTitle, Peer] = {}
     routes: list[Route] = []
+    hooks: dict[HookName, Hook] = {}
     worklist: WorklistSettings = WorklistSettings()
     mpps: MppsSettings = MppsSettings()
     hl7: Hl7Settings = Hl7Settings()
@@ -322,6 +324,17 @@ class Settings(Section):
     @property
     def has_round_trips(self) -> bool:
         return any(peer.reidentify for peer in self.peers.values())
+
+    def hooks_for(self, kind: HookKind, calling_ae: str | None = None) -> dict[str, Hook]:
+        """Return the hooks of one kind by their names: all, or those that apply to a caller."""
+        return {
+            name: hook
+            for name, hook in self.hooks.items()
+            if hook.on == kind
+            if calling_ae is None
+            or not hook.calling
+            or {calling_ae, self.peer_ae_title(calling_ae)}.intersection(hook.calling)
+        }
 
     def peer_ae_title(self, calling_ae: str) -> str:
         """Return the AE title under which this caller is configured, which `calls_as` can change.

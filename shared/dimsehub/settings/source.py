@@ -20,7 +20,7 @@ from dimsehub.util.text_files import decode_text
 log = structlog.get_logger()
 
 _PREFIX = "DIMSEHUB_"
-_RELOADABLE = {"routes", "worklist", "mpps", "dose", *NAMED_SECTIONS}
+_RELOADABLE = {"routes", "hooks", "worklist", "mpps", "dose", *NAMED_SECTIONS}
 
 # By AE title: the peer's settings, and whether every instance is forwarded to it.
 AddedPeers = Mapping[str, tuple[dict[str, Any], bool]]

@@ -130,10 +130,13 @@ class StorageRig:
         event = Intake(self._ports.blobs(), meta, self._arrivals.now()).finish(encoded(dataset))
         self._run(self._ports.log().append([event.to_record()]))
 
+    def send_hl7(self, message):
+        hub = SimpleNamespace(host="127.0.0.1", settings={"hl7": {"port": self._hl7_port}})
+        return workflow.send_hl7(hub, message)
+
     def send_adt(self, *segments, kind):
         """Send an ADT message, and wait until the storage service has applied it."""
-        hub = SimpleNamespace(host="127.0.0.1", settings={"hl7": {"port": self._hl7_port}})
-        acknowledgement = workflow.send_hl7(hub, workflow.message(*segments, kind=kind))
+        acknowledgement = self.send_hl7(workflow.message(*segments, kind=kind))
         assert acknowledgement.msa.msa_1.value == "AA"
         self._run(self._wait_for_outbox("worklist"))
         self._run(self._ports.log().caught_up(PatientChanged.topic, "storage.correct"))

@@ -27,6 +27,7 @@ from dimsehub_cli.commands import (
     get,
     hl7,
     holds,
+    hooks,
     jobs,
     load,
     media,
@@ -100,6 +101,7 @@ app.add_typer(commitments.app, name="commitments", rich_help_panel=MAINTENANCE)
 app.add_typer(studies.app, name="studies", rich_help_panel=MAINTENANCE)
 app.add_typer(conflicts.app, name="conflicts", rich_help_panel=MAINTENANCE)
 app.add_typer(holds.app, name="holds", rich_help_panel=MAINTENANCE)
+app.add_typer(hooks.app, name="hooks", rich_help_panel=MAINTENANCE)
 app.add_typer(round_trips.app, name="round-trips", rich_help_panel=MAINTENANCE)
 app.add_typer(events.app, name="events", rich_help_panel=MAINTENANCE)
 

@@ -1,4 +1,4 @@
-"""The timeline entries for round trips to de-identified peers, and for held instances."""
+"""The timeline entries for round trips to de-identified peers, held instances and tags."""
 
 from collections.abc import Iterator
 
@@ -6,6 +6,7 @@ from dimsehub.contracts.calls import forwarding
 from dimsehub.contracts.calls.exams import TimelineEntry
 from dimsehub.contracts.calls.holds import DISMISS_ROUND_TRIP, HoldView, RoundTripView
 from dimsehub.contracts.calls.jobs import IdRequest
+from dimsehub.contracts.calls.tags import TaggedStudy
 from dimsehub.util.wording import count
 from dimsehub_console.pages.remedies import remedy
 from dimsehub_console.pages.timeline_entries import timeline_entry
@@ -39,3 +40,8 @@ def hold_entry(hold: HoldView) -> TimelineEntry:
     entry = timeline_entry("received", hold.received, "bad", headline, hold.explanation)
     entry.hold = hold.id
     return entry
+
+
+def tag_entry(tagged: TaggedStudy) -> TimelineEntry:
+    headline = f"A hook has tagged {count(tagged.instances, 'instance')} as {tagged.tag}"
+    return timeline_entry("received", None, "good", headline)

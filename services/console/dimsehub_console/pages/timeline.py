@@ -13,6 +13,7 @@ from dimsehub.contracts.calls import (
     holds,
     media,
     printing,
+    tags,
     worklist,
 )
 from dimsehub.contracts.calls.exams import Stage, TimelineEntry
@@ -23,7 +24,7 @@ from dimsehub.settings import Settings
 from dimsehub_console.fan_out import FanOut
 from dimsehub_console.pages.exam_search import find_exams
 from dimsehub_console.pages.patient_scope import PatientScope
-from dimsehub_console.pages.round_trip_entries import hold_entry, round_trip_entries
+from dimsehub_console.pages.round_trip_entries import hold_entry, round_trip_entries, tag_entry
 from dimsehub_console.pages.timeline_entries import (
     commitment_entries,
     correction_entry,
@@ -65,9 +66,10 @@ async def build_timeline(
         collect(corrections.CORRECTIONS, corrections.CorrectionFilter(study=study_uid)),
         collect(forwarding.DELETIONS, deletion_filter),
     )
-    trips, held = await asyncio.gather(
+    trips, held, tagged = await asyncio.gather(
         collect(holds.ROUND_TRIPS, holds.RoundTripFilter(study=study_uid)),
         collect(holds.HOLDS, holds.HoldFilter(study=study_uid)),
+        collect(tags.TAGS, tags.TagFilter(study=study_uid)),
     )
 
     scope.add_former_ids(study_corrections)
@@ -87,6 +89,7 @@ async def build_timeline(
     for trip in (each for each in trips if scope.includes(subjects_of(each))):
         entries += round_trip_entries(trip)
     entries += map(hold_entry, held)
+    entries += [tag_entry(each) for each in tagged if scope.includes(subjects_of(each))]
     entries += commitment_entries(transactions)
     entries += [print_entry(view) for view in prints if scope.includes(subjects_of(view))]
     entries += [media_entry(view) for view in media_orders if scope.includes(subjects_of(view))]

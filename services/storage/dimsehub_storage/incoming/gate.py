@@ -73,7 +73,8 @@ class IncomingGate:
         return False
 
     def _is_in_use(self) -> bool:
-        return self._source.current.has_round_trips
+        settings = self._source.current
+        return settings.has_round_trips or bool(settings.hooks_for("instance"))
 
     async def _needing_work(self, changes: list[InstanceChange]) -> list[InstanceChange]:
         settings = self._source.current
@@ -86,7 +87,9 @@ class IncomingGate:
         return [
             change
             for change, header, bears_pseudonym in zip(changes, headers, is_result, strict=True)
-            if bears_pseudonym or settings.caller(header.meta.sending_ae).reidentify
+            if bears_pseudonym
+            or settings.caller(header.meta.sending_ae).reidentify
+            or settings.hooks_for("instance", header.meta.sending_ae)
         ]
 
     def _add(self, changes: Sequence[InstanceChange], db: sa.Connection) -> None:

@@ -149,6 +149,11 @@ def _is_waiting_for(job: Job) -> sa.ColumnElement[bool]:
 def _effects(preparation: Preparation) -> str:
     """Say what the preparation has done, for the audit trail."""
     effects = ["re-identified"] if preparation.round_trip else []
+    effects += [f"the hook {k} changed {names}" for k, names in preparation.hook_changes.items()]
+    if preparation.skips_routes:
+        effects.append("a hook turned the routes off")
+    if preparation.destinations:
+        effects.append(f"a hook routed to {', '.join(preparation.destinations)}")
     return "; ".join(effects)
 
 

@@ -17,12 +17,15 @@ from pydantic import ValidationError
 from dimsehub.archive.blob_names import arrival_time
 from dimsehub.dicom.codecs.pixels import CannotTranscode
 from dimsehub.dicom.elements import MalformedDataSet
-from dimsehub.errors import describe
+from dimsehub.errors import Unavailable, describe
 from dimsehub.platform.event_log.attachments import read_attachment
+from dimsehub.platform.hooks.runner import HookRunner
+from dimsehub.platform.jobs import JobDeferred
 from dimsehub.platform.peers.header_rules import apply_rules
 from dimsehub.platform.ports.blobs import BlobMissing, BlobStore, UnreadableBlob, disk_errors
 from dimsehub.platform.ports.tables import Tables
 from dimsehub.settings import SettingsSource
+from dimsehub_storage.incoming.instance_hooks import InstanceHooks
 from dimsehub_storage.incoming.pending import PendingCopy
 from dimsehub_storage.incoming.working_copy import WorkingCopy
 from dimsehub_storage.index.headers import Header, read_header
@@ -52,6 +55,7 @@ class Preparer:
         self._tables = tables
         self._blobs = blobs
         self._reidentifier = reidentifier
+        self.hooks = HookRunner()
         self._limits = source.current.limits.for_services()
 
     async def prepare(self, copy: PendingCopy) -> tuple[RebuildNote, list[Header]]:
@@ -71,6 +75,11 @@ class Preparer:
             hold = error.hold
         except (UnreadableBlob, MalformedDataSet, CannotTranscode) as error:
             hold = Hold(cause="unreadable", details=describe(error))
+        except (Unavailable, JobDeferred):
+            raise
+        except Exception as error:  # one strange instance must not stop the others of its study
+            log.error("cannot prepare an instance", error=type(error).__name__)
+            hold = Hold(cause="unreadable", details=f"The hub had an internal error: {error!r}")
         log.warning("instance held", sop_instance_uid=copy.file.sop_instance_uid, cause=hold.cause)
         preparation = Preparation(hold=hold, decisions=copy.decisions)
         return await _in_thread(self._save_note, copy, preparation), []
@@ -89,6 +98,7 @@ class Preparer:
             match = await self._reidentifier.match(result, copy.calling_ae, copy.decisions)
             await _in_thread(working.edit, partial(match.restore, when=arrived_at))
             preparation.round_trip = match.trip_id
+        await InstanceHooks(self._source.current, self.hooks, copy, working).apply(preparation)
         return await _in_thread(self._finish, copy, received, working, preparation)
 
     async def _is_result(self, copy: PendingCopy, received: Header) -> bool:

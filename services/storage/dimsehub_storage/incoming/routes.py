@@ -3,6 +3,7 @@
 The package's docstring defines the term preparation.
 """
 
+from dimsehub.archive.blob_names import arrival_prefix
 from dimsehub.settings import Settings
 from dimsehub_storage.custody.records import SendTarget
 from dimsehub_storage.index.decision import IndexDecision
@@ -11,12 +12,25 @@ from dimsehub_storage.index.decision import IndexDecision
 def adjusted_targets(
     settings: Settings, decision: IndexDecision, targets: list[SendTarget]
 ) -> list[SendTarget]:
-    """Return the routes' targets, without those that would send a result round in a loop."""
-    if not (settings.has_round_trips and targets):
+    """Return the routes' targets as hooks have changed them, and without a loop of results."""
+    current = decision.current
+    assert current
+    preparations = decision.preparations()
+    if targets and settings.has_round_trips:
+        # Any receipt counts, because a result stays a result when the PACS returns it as a prior.
+        senders = {each.calling_ae for each in decision.before.receipts.values()}
+        is_result = any(settings.caller(each).reidentify for each in senders)
+        if is_result or any(each.is_result for each in preparations.values()):
+            targets = [each for each in targets if not settings.caller(each.peer).reidentify]
+    if not (preparation := preparations.get(arrival_prefix(current.header.version.blob_key))):
         return targets
-    # Any receipt counts, because a result stays a result when the PACS sends it back as a prior.
-    senders = {each.calling_ae for each in decision.before.receipts.values()}
-    is_result = any(settings.caller(each).reidentify for each in senders) or any(
-        each.is_result for each in decision.preparations().values()
-    )
-    return [each for each in targets if not (is_result and settings.caller(each.peer).reidentify)]
+    if preparation.skips_routes:
+        targets = []
+    excluded = {settings.peer_ae_title(each.calling_ae) for each in decision.current_receipts}
+    excluded |= {each.peer for each in targets}
+    study_uid = current.study_uid or current.header.version.sop_instance_uid
+    return targets + [
+        SendTarget(peer, study_uid)
+        for peer in preparation.destinations
+        if peer in settings.peers and peer not in excluded
+    ]

@@ -1,4 +1,4 @@
-"""The table of pending copies. The package's docstring defines its terms."""
+"""The tables of pending copies and of tags. The package's docstring defines their terms."""
 
 import sqlalchemy as sa
 
@@ -22,4 +22,16 @@ pending_copies = sa.Table(
     sa.Column("hold", sa.Text),
     sa.Column("hold_id", SortedText, index=True),
     sa.Column("study_uid", SortedText, index=True),  # the study that it seems to belong to
+)
+
+tags = sa.Table(
+    "version_tags",
+    metadata,
+    sa.Column(
+        "blob_key",
+        SortedText,
+        sa.ForeignKey("versions.blob_key", ondelete="CASCADE"),
+        primary_key=True,
+    ),
+    sa.Column("tag", SortedText, primary_key=True, index=True),
 )

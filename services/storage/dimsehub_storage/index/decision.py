@@ -316,16 +316,26 @@ class Decider:
             for header in change.files
             if header.has_other_uid and change.moved_receipts
         }
+        # The hooks' latest decision counts, even if they have seen only a duplicate.
+        new_preparation = change.note.preparation if change.note and change.position else None
+        repeated_arrivals = {
+            receipt.arrival
+            for key, receipt in self._copies.changed_receipts.items()
+            if receipt.arrival != arrival_prefix(key)
+        }
         for copy in self._copies.by_arrival.values():
             for key in copy.files:
                 saved_note = RebuildNote.model_validate_json(versions[key].note or "{}")
+                preparation = saved_note.preparation
+                if new_preparation and copy.arrival in repeated_arrivals:
+                    preparation = new_preparation.for_original(preparation)
                 note = RebuildNote(
                     position=self._position_for_note(copy),
                     is_conflict=copy.arrival in hidden_arrivals,
                     filed_under=change.sop_instance_uid
                     if key in moved_keys
                     else saved_note.filed_under,
-                    preparation=saved_note.preparation,
+                    preparation=preparation,
                 )
                 if note != saved_note:
                     content = note.model_dump_json(exclude_defaults=True)

@@ -13,7 +13,7 @@ from dimsehub.contracts.calls.conflicts import ConflictCause
 from dimsehub.contracts.patient_identity import PatientIdentity
 from dimsehub.dicom.attributes import Attributes, text
 
-_DESCRIPTIVE_KEYWORDS = (
+DESCRIPTIVE_KEYWORDS = (
     *("PatientID", "IssuerOfPatientID", "PatientName", "PatientBirthDate"),
     *("StudyInstanceUID", "AccessionNumber", "StudyDate"),
 )
@@ -29,7 +29,7 @@ def conflict_cause(one: Attributes, other: Attributes) -> ConflictCause | None:
 def patient_and_study(attributes: Attributes) -> Attributes:
     """Return the attributes that a person needs to see in order to resolve a conflict."""
     return {
-        keyword: value for keyword in _DESCRIPTIVE_KEYWORDS if (value := text(attributes, keyword))
+        keyword: value for keyword in DESCRIPTIVE_KEYWORDS if (value := text(attributes, keyword))
     }
 
 

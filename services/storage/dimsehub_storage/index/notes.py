@@ -66,6 +66,17 @@ class Preparation(BaseModel):
     version_key: str | None = None  # the version that was made, if anything was changed
     is_result: bool = False  # it came back from a de-identified peer
     round_trip: str = ""  # the trip by which it was re-identified
+    hook_changes: dict[str, str] = {}  # the attributes that each hook has changed
+    # These three are what the hooks have asked for; see `dimsehub.hooks.InstanceContext`.
+    tags: list[str] = []
+    destinations: list[str] = []
+    skips_routes: bool = False
+
+    def for_original(self, earlier: "Preparation | None") -> "Preparation":
+        """Return this preparation of a duplicate, as that of the copy which it repeats."""
+        earlier = earlier or Preparation()
+        is_result = self.is_result or earlier.is_result
+        return self.model_copy(update={"version_key": earlier.version_key, "is_result": is_result})
 
 
 class RebuildNote(BaseModel):

@@ -13,6 +13,7 @@ from dimsehub.dicom.attributes import CHARACTER_SET, text
 from dimsehub.dicom.query.models import Level
 from dimsehub.events import InstanceIndexed
 from dimsehub.platform.ports.tables import Tables
+from dimsehub_storage.incoming.tags import write_tags
 from dimsehub_storage.index.current_version import CurrentVersion
 from dimsehub_storage.index.decision import IndexDecision
 from dimsehub_storage.index.hierarchy import Hierarchy, RebuiltRows
@@ -24,7 +25,7 @@ _INSTANCE_KEYWORDS = STORED_KEYS[Level.IMAGE] | {CHARACTER_SET}
 
 
 def write_files(db: sa.Connection, tables: Tables, decisions: Sequence[IndexDecision]) -> None:
-    """Write the receipts, versions and conflicts."""
+    """Write the receipts, versions, tags and conflicts."""
     upsert(
         db,
         tables,
@@ -37,6 +38,7 @@ def write_files(db: sa.Connection, tables: Tables, decisions: Sequence[IndexDeci
         versions,
         [_version_row(each) for decision in decisions for each in decision.changed_versions],
     )
+    write_tags(db, (each for decision in decisions for each in decision.changed_versions))
     if discarded_keys := [key for decision in decisions for key in decision.discarded_keys]:
         is_discarded = versions.c.blob_key.in_(discarded_keys)
         db.execute(versions.update().where(is_discarded), {"discarded_at": time.time()})

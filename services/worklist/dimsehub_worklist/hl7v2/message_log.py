@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import sqlalchemy as sa
 
 from dimsehub.contracts.calls.hl7 import Hl7Filter, Hl7MessageView, Hl7Outcome, Hl7Refusals
+from dimsehub.contracts.patient_identity import PatientIdentifier
 from dimsehub.errors import NotFound
 from dimsehub.platform.audit.pruning import pruning_entries
 from dimsehub.platform.event_log.outbox import Outbox
@@ -17,6 +18,7 @@ from dimsehub.settings import Hl7Sender
 from dimsehub.util.ids import new_id
 from dimsehub_worklist.hl7v2.adt import prior_identifiers
 from dimsehub_worklist.hl7v2.datatypes import person_name
+from dimsehub_worklist.hl7v2.hl7_hooks import RefusedByHook
 from dimsehub_worklist.hl7v2.lines import split_segments
 from dimsehub_worklist.hl7v2.messages import Message, all_segments
 from dimsehub_worklist.hl7v2.patients import patient_identifiers
@@ -82,10 +84,12 @@ class LogEntry:
         identifiers = patient_identifiers(message.segments, self.sender)
         for mrg in all_segments(message.segments, "MRG"):
             identifiers += prior_identifiers(mrg, self.sender)
-        self.patient_ids = list(dict.fromkeys(_truncated(each.id) for each in identifiers))[
-            :_MAX_PATIENT_IDS
-        ]
+        self.add_patient_ids(identifiers)
         self.patient_name = person_name(message.first("PID"), 5)
+
+    def add_patient_ids(self, identifiers: list[PatientIdentifier]) -> None:
+        ids = [*self.patient_ids, *(_truncated(each.id) for each in identifiers)]
+        self.patient_ids = list(dict.fromkeys(ids))[:_MAX_PATIENT_IDS]
 
 
 def add(entry: LogEntry, db: sa.Connection) -> None:
@@ -223,6 +227,8 @@ def _summary_view(row: sa.Row[*tuple[Any, ...]]) -> Hl7MessageView:
 
 
 def _cause(problem: InvalidOrder) -> str:
+    if isinstance(problem, RefusedByHook):
+        return f"A hook did not pass the message. {problem}"
     return _CAUSES[problem.error_code] + (f" ({problem.field})." if problem.field else ".")
 
 

@@ -128,6 +128,7 @@ class Message:
             ) from None
         self.codec = codec
         self.header = self.segments[0]
+        self._first_line = lines[0]
         self._body = "\r".join(lines[1:])
 
     @classmethod
@@ -169,6 +170,11 @@ class Message:
         # Remove ISO 2022 kanji, whose bytes can equal those of a separator.
         first = re.sub(rb"\x1b\$.*?\x1b\([BJ]", b"", first)
         return cls(first.decode("latin_1"), "latin_1")
+
+    @property
+    def text(self) -> str:
+        """The message, with a carriage return between its segments."""
+        return f"{self._first_line}\r{self._body}"
 
     def character_sets(self) -> list[str]:
         return [self.header.get(18, repeat=n) for n in self.header.repeats(18)]

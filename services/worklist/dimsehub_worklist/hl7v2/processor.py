@@ -15,9 +15,11 @@ from dimsehub.platform.ports.blobs import BlobStore
 from dimsehub_worklist.hl7v2 import message_log
 from dimsehub_worklist.hl7v2.acknowledgements import acknowledgements
 from dimsehub_worklist.hl7v2.adt import read_adt
+from dimsehub_worklist.hl7v2.hl7_hooks import Hl7Hooks, HookedMessage, RefusedByHook
 from dimsehub_worklist.hl7v2.message_log import LogEntry
 from dimsehub_worklist.hl7v2.messages import Message
 from dimsehub_worklist.hl7v2.order_mapping import ORDER_EVENTS, is_order, read_orders
+from dimsehub_worklist.hl7v2.patients import patient_identifiers
 from dimsehub_worklist.hl7v2.report_filer import ReportFiler
 from dimsehub_worklist.hl7v2.reports import is_report, read_reports
 from dimsehub_worklist.hl7v2.senders import is_ignored, processing_id, sender_settings
@@ -42,10 +44,15 @@ class Hl7Processor:
     """Applies HL7 messages, both from the MLLP port and replayed from the HL7 log."""
 
     def __init__(
-        self, repository: OrderRepository, blobs: BlobStore, report_filer: ReportFiler
+        self,
+        repository: OrderRepository,
+        blobs: BlobStore,
+        report_filer: ReportFiler,
+        hooks: Hl7Hooks,
     ) -> None:
         self._repository = repository
         self._blobs = blobs
+        self._hooks = hooks
         self._report_filer = report_filer
         self._settings = repository.source.current.hl7
 
@@ -56,12 +63,17 @@ class Hl7Processor:
         """
         try:
             await asyncio.to_thread(self._decode, entry)
+            hooked = await self._run_hooks(entry, force)  # hooks have timeouts of their own
             async with asyncio.timeout(_TIMEOUT):
                 if entry.outcome == "ignored":
                     await self._repository.tables.write(partial(self._add_to_log, entry))
                 else:
-                    apply = await self._prepare(entry, force)
-                    await self._repository.write(partial(self._apply_once, entry, apply, force))
+                    apply = await self._prepare(entry, hooked, force)
+                    await self._repository.write(
+                        partial(
+                            self._apply_once, entry, lambda db: apply(db) + hooked.remark, force
+                        )
+                    )
         except InvalidOrder as error:
             problem = error
         except (Unavailable, TimeoutError) as error:
@@ -81,6 +93,8 @@ class Hl7Processor:
     async def _refuse(self, entry: LogEntry, problem: InvalidOrder) -> LogEntry:
         # Use a copy, because a transaction that has timed out may still be changing the entry.
         entry = replace(entry, outcome="refused", effect=str(problem), problem=problem, study="")
+        if isinstance(problem, RefusedByHook):
+            entry.effect = f"{problem}\n{problem.details}".strip()
         try:
             async with asyncio.timeout(_LOG_TIMEOUT):
                 await self._repository.tables.write(partial(self._add_to_log, entry))
@@ -117,13 +131,32 @@ class Hl7Processor:
                 "MSH-11",
             )
 
-    async def _prepare(self, entry: LogEntry, force: bool) -> _Apply:
+    async def _run_hooks(self, entry: LogEntry, force: bool) -> HookedMessage:
+        """Return the message to apply. The log and the acknowledgement use the received one."""
+        assert entry.message
+        if entry.outcome == "ignored" or not self._hooks.is_in_use:
+            return HookedMessage(entry.message)
+        async with asyncio.timeout(_TIMEOUT):
+            is_repeated = await self._repository.tables.read(partial(was_applied, entry.digest))
+        if is_repeated and not force:
+            return HookedMessage(entry.message, is_duplicate=True)
+        hooked = await self._hooks.apply(entry.message, entry.sender, entry.host)
+        if hooked.ignored_by:
+            entry.outcome = "ignored"
+            entry.effect = f"The hook {hooked.ignored_by} has ignored it."
+        elif hooked.changed_by:  # the log must find the message under either patient
+            identifiers = patient_identifiers(hooked.message.segments, entry.sender)
+            entry.add_patient_ids(identifiers)
+        return hooked
+
+    async def _prepare(self, entry: LogEntry, hooked: HookedMessage, force: bool) -> _Apply:
         """Do the work that needs no transaction, and return a function that does the rest."""
-        message = entry.message
+        message = hooked.message
         sender = entry.sender
-        assert message
+        if hooked.is_duplicate:  # without the hooks' changes, it may not even be valid
+            return lambda _: ""
         if is_order(message):
-            batches = await asyncio.to_thread(read_orders, message, sender)
+            batches = hooked.batches or await asyncio.to_thread(read_orders, message, sender)
             return partial(self._apply_orders, entry, batches)
         if is_report(message):
             reports = await asyncio.to_thread(read_reports, message, sender)

@@ -37,6 +37,7 @@ from dimsehub.errors import UsageError
 from dimsehub.platform.audit import AuditSubject
 from dimsehub.platform.ports.tables import Tables
 from dimsehub_worklist.orders.order import SELECT_ORDERS, TEXT_COLUMNS, WORKLIST_STATES, Order
+from dimsehub_worklist.orders.worklist_hooks import WorklistHooks
 from dimsehub_worklist.tables import orders
 
 _PAGE_SIZE = 250
@@ -53,7 +54,9 @@ _EMPTY_STEP_KEYS: Attributes = dict.fromkeys(
 )
 
 
-async def find(tables: Tables, query: WorklistFindRequest) -> AsyncGenerator[WorklistPage]:
+async def find(
+    tables: Tables, hooks: WorklistHooks, query: WorklistFindRequest
+) -> AsyncGenerator[WorklistPage]:
     """Yield the worklist items that match a C-FIND identifier, a page at a time."""
     # Some modalities put the step's keys at the top level, and expect them back there.
     top_level_keywords = query.keys.keys() & STEP_KEYWORDS
@@ -80,13 +83,13 @@ async def find(tables: Tables, query: WorklistFindRequest) -> AsyncGenerator[Wor
     remaining = query.limit
     async with aclosing(_candidate_pages(tables, filters, latest_first=False)) as pages:
         async for page in pages:
-            matches = list(matches_in(page))
+            matches = await hooks.apply(query.calling_ae, list(matches_in(page)))
             is_cut_short = remaining is not None and len(matches) > remaining
             matches = matches[:remaining]
             yield WorklistPage.model_construct(
                 items=[matcher.select(item) for item, _ in matches],
                 studies=[order[STUDY] for _, order in matches],
-                subjects=[AuditSubject.of(order.attributes) for _, order in matches],
+                subjects=[AuditSubject.of(item) for item, _ in matches],
                 is_cut_short=is_cut_short,
             )
             if is_cut_short:

@@ -9,7 +9,7 @@ from dimsehub.archive.identity import PatientMatch, compare_patients
 from dimsehub.contracts.call import Empty, Handlers
 from dimsehub.contracts.calls import reviews as calls
 from dimsehub.contracts.calls.corrections import PatientUpdate
-from dimsehub.contracts.calls.overview import WORKLIST_ATTENTION, AttentionItem
+from dimsehub.contracts.calls.overview import AttentionItem
 from dimsehub.contracts.calls.reviews import (
     DecideReviewRequest,
     HoldStudiesRequest,
@@ -46,7 +46,6 @@ class ReviewService:
             calls.REVIEWS.handled_by(self._list)
             | calls.DECIDE.handled_by(self._decide)
             | calls.HOLD.handled_by(self._hold)
-            | WORKLIST_ATTENTION.handled_by(self._attention)
         )
 
     async def _list(self, request: ReviewFilter) -> AsyncGenerator[ReviewView]:
@@ -58,7 +57,7 @@ class ReviewService:
         for row in await self._repository.tables.read(lambda db: db.execute(latest).all()):
             yield review_view(ReviewRow.of(row))
 
-    async def _attention(self, _: Empty) -> AsyncGenerator[AttentionItem]:
+    async def attention_items(self) -> AsyncGenerator[AttentionItem]:
         async for review in self._list(ReviewFilter()):
             studies = count(len(review.studies), "study")
             order_count = count(len(review.orders), "order")

@@ -28,6 +28,8 @@ class WorklistFindRequest(Request):
     only: Attributes = {}
     """Further keys that must match, from the peer's `worklist_filter`. They are not nested."""
     limit: int | None = None
+    calling_ae: str = Field(default="", exclude_if=lambda value: not value)
+    """The device, for hooks. It is sent only if there are any, which an earlier release refuses."""
 
 
 class WorklistPage(BaseModel):
