@@ -127,7 +127,7 @@ class Storage:
 
         reidentifier = Reidentifier(source, db, blobs, self._correction_repository)
         self._preparer = preparer = Preparer(source, db, blobs, reidentifier)
-        job_handlers[PREPARE_JOB] = PrepareJob(jobs, outbox, preparer, indexer)
+        job_handlers[PREPARE_JOB] = PrepareJob(jobs, outbox, preparer, arrivals)
 
         self._commitment_results = CommitmentResults(source, runner)
         self._commitment_check = CommitmentCheck(source, jobs, blobs)

@@ -105,7 +105,8 @@ class Router:
             targets = (
                 [] if current.is_rejected else routes.targets(decision, current, receipts_to_route)
             )
-            targets = adjusted_targets(settings, decision, targets)
+            if uses_routes and receipts_to_route and not current.is_rejected:
+                targets = adjusted_targets(settings, decision, targets)
             is_archive = bool(sender) and settings.caller(sender or "").commitment
             if targets or is_archive or decision.before.entry:
                 plan = RoutingPlan(decision, current, targets, is_for_receipt, sender, is_archive)

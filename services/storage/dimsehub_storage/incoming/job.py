@@ -28,9 +28,8 @@ from dimsehub_storage.incoming.pending import (
 )
 from dimsehub_storage.incoming.preparer import Preparer
 from dimsehub_storage.incoming.tables import pending_copies
-from dimsehub_storage.index.damaged_files import record_damage
+from dimsehub_storage.index.arrivals import ArrivalIndexer
 from dimsehub_storage.index.decision import InstanceChange
-from dimsehub_storage.index.indexer import Indexer
 from dimsehub_storage.index.notes import Hold, Preparation
 from dimsehub_storage.round_trips.records import record_result
 
@@ -51,13 +50,13 @@ class PrepareJob(JobHandler):
     """Prepares copies in the order of their arrival. A copy that is held delays no other."""
 
     def __init__(
-        self, jobs: JobStore, outbox: Outbox, preparer: Preparer, indexer: Indexer
+        self, jobs: JobStore, outbox: Outbox, preparer: Preparer, arrivals: ArrivalIndexer
     ) -> None:
         self._jobs = jobs
         self._tables = jobs.tables
         self._outbox = outbox
         self._preparer = preparer
-        self._indexer = indexer
+        self._arrivals = arrivals
 
     async def run(self, job: Job) -> None:
         next_page = partial(select_copies, _is_waiting_for(job), limit=_PAGE_SIZE)
@@ -102,10 +101,7 @@ class PrepareJob(JobHandler):
             await self._tables.write(partial(self._hold, held))
             self._outbox.wake()
         finish = partial(self._finish, list(prepared.values()))
-        changes = (each.change for each in prepared.values())
-        if problems := await self._indexer.apply(changes, before_write=finish):
-            reasons = {problem.blob_key: problem.reason for problem in problems}
-            await self._tables.write(lambda db: record_damage(db, self._tables, reasons))
+        await self._arrivals.add_prepared([each.change for each in prepared.values()], finish)
 
     def _hold(self, copies: Sequence[PendingCopy], db: sa.Connection) -> None:
         self._jobs.lock(db, QUEUE)

@@ -24,7 +24,7 @@ from dimsehub_storage.index.decision import InstanceChange
 from dimsehub_storage.index.derived_versions import apply_inbound_rules
 from dimsehub_storage.index.headers import Header, read_header
 from dimsehub_storage.index.hierarchy import RebuiltRows
-from dimsehub_storage.index.indexer import Indexer
+from dimsehub_storage.index.indexer import Indexer, Work
 from dimsehub_storage.index.notes import RebuildNote, read_notes
 from dimsehub_storage.tables import damaged_files, instances, receipts, versions
 
@@ -102,6 +102,13 @@ class ArrivalIndexer:
         problems: list[FileProblem] = []
         changes = await asyncio.to_thread(self._changes_with_notes, known.unindexed(keys), problems)
         return await self._apply(await self._admit(changes), known, problems)
+
+    async def add_prepared(
+        self, changes: list[InstanceChange], before_write: Work
+    ) -> list[FileProblem]:
+        """Index copies that were pending. `before_write` runs in the indexer's transaction."""
+        known = await self._known([each.version.blob_key for c in changes for each in c.files])
+        return await self._apply(changes, known, [], before_write=before_write)
 
     async def rebuild(self, keys: Sequence[str], rebuilt: RebuiltRows) -> list[FileProblem]:
         """Index the unknown files without routing them, and rewrite the known files' rows."""
@@ -187,8 +194,9 @@ class ArrivalIndexer:
         known: _KnownFiles,
         problems: list[FileProblem],
         rebuilt: RebuiltRows | None = None,
+        before_write: Work | None = None,
     ) -> list[FileProblem]:
-        problems += await self._indexer.apply(changes, rebuilt)
+        problems += await self._indexer.apply(changes, rebuilt, before_write)
         if problems:
             # A file may be missing because another replica has just deleted it.
             known_now = await self._tables.read(

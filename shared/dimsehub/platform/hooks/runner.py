@@ -118,12 +118,14 @@ class _HookProcess:
             await process.wait()
 
     async def _ensure_loaded(self, hook: Hook) -> None:
+        if self._process and self._process.returncode is not None:
+            self._process = None  # it has ended while idle, and its ID may be in use again
         wanted = hook, _modification_time(hook)
         has_paused = time.monotonic() - self._last_used > _RELOAD_PAUSE
         if wanted == self._loaded and not (self._has_failed and has_paused):
             if self._load_problem:
                 raise HookProblem(self._name, *self._load_problem)
-            if self._process and self._process.returncode is None:
+            if self._process:
                 return
         await self.stop()
         self._loaded = wanted
