@@ -58,7 +58,7 @@ class JobFailed(DimsehubError):
 class Client:
     """A connection to a hub. Its methods block, and several threads may share it.
 
-    A refused request raises `UsageError`, and an outage raises `Unavailable`. A list is never
+    An invalid request raises `UsageError`, and an outage raises `Unavailable`. A list is never
     returned in part: if the response breaks off, the method raises.
     """
 

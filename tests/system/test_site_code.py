@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from dimsehub.client import Client, JobFailed, Unavailable, UsageError
+from dimsehub.client import Client, DimsehubError, JobFailed, Unavailable, UsageError
 from tests.support import dcmtk, instances, peers, workflow
 from tests.support.ai_service import Receiver, ct_series
 from tests.support.audit_trail import audit_entries
@@ -129,7 +129,7 @@ def test_the_client_raises_an_error_for_each_kind_of_failure(hub, receivers):
         client.call("storage/pause-queue", queue="PACS", is_paused=False)
     with Client(hub.console.url, new_token(hub, "read")[1]) as reader:
         assert reader.round_trips() == []
-        with pytest.raises(UsageError, match="operate"):
+        with pytest.raises(DimsehubError, match="needs the role operate"):
             reader.send(image.StudyInstanceUID, "PACS")
     with Client(f"http://127.0.0.1:{free_port()}", TOKEN) as lost, pytest.raises(Unavailable):
         lost.overview()

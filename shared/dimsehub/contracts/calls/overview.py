@@ -12,8 +12,8 @@ from dimsehub.contracts.calls.gateway import OpenAssociation
 
 # Needs attention lists its items in this order.
 AttentionKind = Literal[
-    "service", "disk", "damaged file", "conflict", "identity", "hold", "outdated", "queue", "job",
-    "commitment", "exam", "result", "caller", "dead letter", "retention", "hl7",
+    "service", "disk", "damaged file", "conflict", "identity", "hold", "outdated", "peer", "queue",
+    "job", "commitment", "exam", "result", "caller", "dead letter", "retention", "hl7",
 ]  # fmt: skip
 
 
