@@ -48,7 +48,7 @@ class IndexReadiness:
     async def is_complete(self) -> bool:
         """Wait until the index is complete. Return False if the timeout passes first."""
         deadline = time.monotonic() + self._timeout
-        if not await self.has_been_swept(self._timeout):
+        if not (self.swept.is_set() or await self.has_been_swept(self._timeout)):
             log.warning("the index is still being compared with the blob store")
             return False
         for wait in (self.has_handled_events, self._wait_for_pending):
