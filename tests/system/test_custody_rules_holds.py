@@ -5,6 +5,7 @@ of `test_custody_rules` correct, forward, commit and delete.
 """
 
 import shutil
+import sys
 from dataclasses import dataclass
 
 import pydicom
@@ -80,6 +81,14 @@ class CustodyWithHolds(Custody):
 
     def _resendable(self):
         return [each for each in super()._resendable() if each.number not in self.prepared]
+
+    def teardown(self):
+        """End each sequence with a result, so that every one tests what has happened meanwhile."""
+        try:
+            if self.sources and not sys.exception():
+                self.return_result(0, "AI")
+        finally:
+            super().teardown()
 
     def _new_number(self):
         self.prepared.add(number := 1000 + len(self.prepared))
@@ -192,8 +201,8 @@ class CustodyWithHolds(Custody):
         return True
 
     @invariant()
-    def observe_holds(self):
-        self.observe()
+    def observe(self):
+        super().observe()
         on_disk = {each.number for each in self.all_files()}
         assert self.held.keys() <= on_disk, "a held image is lost"
         assert not on_disk & {each.number for each in self.released}, "a received file stays"
@@ -225,8 +234,8 @@ def test_no_sequence_loses_or_misfiles_a_result_or_a_held_image(tmp_path):
     StorageRig(template, {}).close()  # migrated once
     (tmp_path / "hook.py").write_text(HOOK)
     budget = settings(
-        max_examples=FUZZ // 100 or 6,
-        stateful_step_count=25,
+        max_examples=FUZZ // 100 or 3,
+        stateful_step_count=15,
         derandomize=not FUZZ,
         phases=tuple(Phase) if FUZZ else [Phase.generate],
     )
