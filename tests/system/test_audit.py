@@ -32,14 +32,14 @@ NEEDS = {
         storage/correct-patient storage/merge-patients storage/move-study storage/move-series
         storage/split-series storage/reject storage/undo-correction console/save-peer
         console/remove-peer storage/correct-attributes storage/mark-corrected storage/restore
-        worklist/decide-review worklist/hold-studies""",
+        worklist/decide-review worklist/hold-studies storage/resolve-hold""",
     "operate": """storage/verify storage/send storage/retrieve storage/check commitment/retry
         commitment/cancel worklist/add worklist/import worklist/cancel print/cancel print/reprint
         worklist/hl7-messages worklist/explain-hl7-message storage/check-files
         print/assign print/save print/upload print/print media/export media/retry media/cancel
         media/discard media/download media/import audit/record retry-job cancel-job pause-queue
         console/dismiss console/echo console/remote-find worklist/edit print/pdf
-        retry-failed-jobs cancel-failed-jobs storage/send-corrected
+        retry-failed-jobs cancel-failed-jobs storage/send-corrected storage/dismiss-round-trip
         storage/test-routes-file storage/check-peer media/cohort-export media/cohort-table
         media/research-export media/research-exports media/research-download""",
 }

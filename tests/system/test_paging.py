@@ -17,7 +17,7 @@ LISTS = [
     call for call in all_calls() if call.docs and call.docs.summary.startswith(("List", "Search"))
 ]
 # The fixture gives every other list at least two entries.
-MAY_BE_SHORT = ("/jobs", "/queues", "dead-letters", "kept-studies")
+MAY_BE_SHORT = ("/jobs", "/queues", "dead-letters", "kept-studies", "storage/tags")
 # An entry's state may change between two requests, so only these fields are compared.
 IDENTIFYING = ("id", "uid", "study", "sop_instance_uid", "name", "title", "peer")
 
@@ -33,7 +33,16 @@ def hub_settings():
     return {
         "peers": {
             name: {"host": "127.0.0.1", "port": free_port(), "echo_interval": 2} for name in names
+        }
+        | {
+            "AI": {
+                "host": "127.0.0.1",
+                "port": free_port(),
+                "deidentify": "basic",
+                "reidentify": True,
+            }
         },
+        "deidentification": {"secret": "a secret that is only for tests"},
         "routes": [{"name": name, "to": [name], "when": {"StudyID": "NONE"}} for name in names],
         "worklist": {"upstream": [{"peer": "RIS1"}, {"peer": "RIS2"}]},
         "hl7": {"port": free_port()},
@@ -50,6 +59,9 @@ def add_entries(hub, viewed):
     dose = report(total_dap(0.001), irradiation(0.001))
     images = (image, sent, deleted, conflicting, dose, presentation_state_for(viewed))
     peers.store_ok(hub, *images, calling=unique_name()[:16])
+    peers.store_ok(hub, instance(), calling="AI")  # it is held
+    peers.store_ok(hub, for_ai := instance())
+    call_single(hub, "storage/send", study=for_ai.StudyInstanceUID, peer="AI")
     workflow.n_create(hub, workflow.mpps_start(order))
     Modality().request_and_release(hub, [image])
     new_token(hub, "read")
@@ -114,6 +126,8 @@ def test_only_queries_have_a_limit_without_an_offset():
     ("route", "request_fields", "status"),
     [
         ("storage/resolve-conflict", {"id": "none", "resolution": "discard"}, 404),
+        ("storage/resolve-hold", {"id": "none", "action": "retry"}, 404),
+        ("storage/dismiss-round-trip", {"id": "none"}, 404),
         ("storage/restore", {"study": "1.2.3"}, 404),
         ("storage/correct-attributes", {"study": "1.2.3", "values": {"StudyID": "1"}}, 404),
         ("worklist/decide-review", {"id": "none", "is_same_person": True}, 404),
