@@ -38,6 +38,7 @@ SERVICE_OF_COMMAND |= {
     "console": "console",
     "dose": "storage",
     "conflicts": "storage",
+    "holds": "storage",
     "reviews": "worklist",
 }
 

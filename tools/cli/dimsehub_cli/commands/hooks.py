@@ -49,7 +49,7 @@ def test(
     name: Annotated[str, Argument(metavar="NAME", help="The hook's name in the settings.")],
     file: Annotated[
         Path,
-        Argument(metavar="FILE", exists=True, dir_okay=False, help="A DICOM instance."),
+        Argument(metavar="FILE", help="A DICOM instance."),
     ],
     calling: Annotated[
         str, Option(metavar="AE-TITLE", help="The sender that the hook is told about.")
@@ -72,6 +72,8 @@ def test(
     if name not in hooks:
         names = ", ".join(hooks) or "none"
         raise UsageError(f"{name} is not an instance hook. The settings have these: {names}.")
+    if not file.is_file():
+        raise UsageError(f"{file} is not a file. Name a DICOM file.")
     with tempfile.TemporaryDirectory() as folder:
         changed_file = Path(folder, "changed.dcm")
         asyncio.run(_try(name, hooks[name], file, changed_file, calling, settings.dicom.ae_title))
