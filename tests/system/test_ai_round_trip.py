@@ -93,14 +93,15 @@ def test_results_return_by_c_store_and_stow_rs_and_a_doubtful_one_is_held(hub, a
 
 
 @pytest.mark.browser
-def test_the_console_shows_an_overdue_result_and_assigns_a_held_one(embedded, ai, pacs, browser):
+@pytest.mark.parametrize("mode", ["embedded"], indirect=True)
+def test_the_console_shows_an_overdue_result_and_assigns_a_held_one(hub, ai, pacs, browser):
     images = ct_series(1)
-    result = report(sent_to_ai(embedded, ai, images))
+    result = report(sent_to_ai(hub, ai, images))
 
-    with ConsoleTab(browser, embedded.console.url) as tab:
+    with ConsoleTab(browser, hub.console.url) as tab:
         tab.sign_in(TOKEN)
         tab.expect_text("A result from AI is overdue")
-        peers.store_ok(embedded, result, calling="STRANGER")
+        peers.store_ok(hub, result, calling="STRANGER")
         tab.open_exam(images[0].PatientID)
         tab.expect_text("Held 1 instance from STRANGER")
         tab.screenshot("round-trip-timeline")

@@ -36,7 +36,8 @@ def more_services():
 
 
 @pytest.fixture(scope="module")
-def hub_settings(receivers):
+def hub_settings(receivers, mode):
+    """Depending on the mode gives each hub an HL7 port of its own."""
     pacs, stroke = receivers
     file = str(DOCS / "examples/site_hooks.py")
     return {
