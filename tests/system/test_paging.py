@@ -62,6 +62,7 @@ def add_entries(hub, viewed):
     peers.store_ok(hub, instance(), calling="AI")  # it is held
     peers.store_ok(hub, for_ai := instance())
     call_single(hub, "storage/send", study=for_ai.StudyInstanceUID, peer="AI")
+    wait_until(lambda: call_api(hub, "storage/round-trips", study=for_ai.StudyInstanceUID))
     workflow.n_create(hub, workflow.mpps_start(order))
     Modality().request_and_release(hub, [image])
     new_token(hub, "read")
@@ -95,7 +96,8 @@ def pages_fit_together(hub, call, request):
 
 def test_the_pages_of_every_list_are_parts_of_the_whole_list(hub):
     peers.store_ok(hub, viewed := instance())
-    with StorageScp("PACS", hub.settings["peers"]["PACS"]["port"]):
+    pacs, ai = (StorageScp(name, hub.settings["peers"][name]["port"]) for name in ("PACS", "AI"))
+    with pacs, ai:
         for _ in range(3):
             add_entries(hub, viewed)
     requests = {
