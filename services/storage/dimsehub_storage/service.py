@@ -73,6 +73,9 @@ from dimsehub_storage.index.indexer import Indexer
 from dimsehub_storage.index.maintenance import IndexMaintenance
 from dimsehub_storage.index.query_keys import keys_matching_when_empty
 from dimsehub_storage.index.readiness import INDEX_GROUP, IndexReadiness
+from dimsehub_storage.priors.api import attention_items as prior_items
+from dimsehub_storage.priors.expiry import PriorExpiry
+from dimsehub_storage.pulls_and_priors import PullsAndPriors
 from dimsehub_storage.query import exams
 from dimsehub_storage.query.api import QueryApi
 from dimsehub_storage.rendering.api import RenderingApi
@@ -146,6 +149,9 @@ class Storage:
         self.retention = Retention(
             source, db, blobs, deleter, requests, doses, self._is_ready_to_delete
         )
+        expiry = PriorExpiry(source, db, deleter, requests, doses, self._is_ready_to_delete)
+        self.fetching = PullsAndPriors(source, ports, runner, outbox, index, receiver, expiry)
+        job_handlers |= self.fetching.job_handlers
 
         self._background = BackgroundTasks()
         self._is_running = False
@@ -175,7 +181,7 @@ class Storage:
                 db, blobs, outbox, indexer, self._is_ready_to_delete, limits
             ).handlers()
             | STORAGE_ATTENTION.handled_by(
-                StorageAttention(source, db, damage, index, *peer_items).items
+                StorageAttention(source, db, damage, index, prior_items, *peer_items).items
             )
             | THROUGHPUT.handled_by(partial(throughput.last_hour, db))
             | corrections.handlers()
@@ -183,6 +189,7 @@ class Storage:
             | after_waiting_for(index.is_complete, TAGS.handled_by(partial(tagged_studies, db)))
             | RoundTripApi(source, db, outbox, index.is_complete).handlers()
             | OutdatedPeerApi(source, runner, outbox).handlers()
+            | self.fetching.handlers
             | JobApi(runner).handlers(outbox)
         )
 
@@ -224,6 +231,7 @@ class Storage:
         run("peer metrics", partial(poll_forever, self._monitor.update_metrics))
         run("sweep", self._sweep_forever)
         run("retention", self.retention.run)
+        self.fetching.start(self._background)
         run("metrics", partial(for_each_peer, self._source, metrics.prepare_peer_metrics))
         run("disk", partial(poll_forever, partial(metrics.read_disk, self._blobs)))
         run("dead letters", partial(poll_forever, DeadLetterGauge(self._event_log).take))

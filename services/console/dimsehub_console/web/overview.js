@@ -88,6 +88,8 @@ function attentionItem(item) {
     muted(timestamp(item.time)),
     study && link(pageUrl("exam", { study }), "Exam"),
     peer && kind === "caller" && link(pageUrl("peer", { title: peer }), "Associations"),
+    kind === "prior" && link(pageUrl("priors", { problems: true }), "Priors"),
+    peer.startsWith("pulls from ") && link(pageUrl("pulls"), "Pulls"),
     kind === "peer" && link(pageUrl("peer", { title: peer }), "Peer"),
     kind === "hl7" &&
       isAllowed("worklist/hl7-messages") &&

@@ -35,6 +35,7 @@ from dimsehub_storage.index.records import (
     Version,
     preparations_of,
 )
+from dimsehub_storage.index.retrievals import Retrieval, with_retrieval
 
 
 @dataclass
@@ -48,6 +49,7 @@ class InstanceChange:
     files: list[Header] = field(default_factory=list)  # the files of one C-STORE
     note: RebuildNote | None = None  # the rebuild note that was found with those files
     event_blob_key: str | None = None  # from the `InstanceReceived` event, if one caused this
+    retrievals: Sequence[Retrieval] = ()  # those that have requested the files from their sender
     position: int | None = None  # given if the copy was pending; see the package `incoming`
     must_be_readable: bool = False  # if false, a damaged current version is left as it is
     needs_routing: bool = False  # apply the routes even if nothing has changed
@@ -156,6 +158,9 @@ class Decider:
             receipt = copies.receive(
                 received, bool(change.event_blob_key), change.note or RebuildNote(), change.position
             )
+        if receipt and change.retrievals:
+            receipt = with_retrieval(receipt, change.retrievals, self._before.receipts.values())
+            copies.save(receipt)
         if change.event_blob_key:
             copies.announce(change.event_blob_key)
         for moved in change.moved_receipts:

@@ -20,6 +20,8 @@ from dimsehub_storage import tables
 from dimsehub_storage.index.notes import Preparation, RebuildNote
 from dimsehub_storage.tables import instances, series, stored_version_of, studies
 
+UNROUTED_PURPOSES = ("pull", "prior")
+
 
 class Receipt(NamedTuple):
     """One C-STORE of an instance: who sent it, to which AE title, and when."""
@@ -33,6 +35,13 @@ class Receipt(NamedTuple):
     received_at: float
     calling_ae: str
     called_ae: str
+    # If the hub has requested the instance: the ID and the purpose of that retrieval.
+    retrieval: str = ""
+    purpose: str = ""
+
+    @property
+    def skips_routes(self) -> bool:
+        return self.purpose in UNROUTED_PURPOSES
 
 
 class Version(NamedTuple):
