@@ -15,11 +15,12 @@ from dimsehub.platform.event_log.outbox import outbox_table
 from dimsehub.platform.jobs import JobTables
 from dimsehub.platform.ports.tables import RowId, SortedText, Tables
 from dimsehub_storage.incoming import tables as incoming_tables
+from dimsehub_storage.retrieval import tables as retrieval_tables
 from dimsehub_storage.round_trips import tables as round_trip_tables
 from dimsehub_storage.table_metadata import metadata
 
 # These modules declare further tables. Importing them here makes `metadata` complete.
-OTHER_TABLE_MODULES = (incoming_tables, round_trip_tables)
+OTHER_TABLE_MODULES = (incoming_tables, retrieval_tables, round_trip_tables)
 
 
 def _partial_index(name: str, columns: str, condition: str) -> sa.Index:

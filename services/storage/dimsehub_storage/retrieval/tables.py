@@ -5,7 +5,7 @@ from typing import Any
 import sqlalchemy as sa
 
 from dimsehub.platform.ports.tables import SortedText
-from dimsehub_storage.tables import metadata
+from dimsehub_storage.table_metadata import metadata
 
 
 def _column(name: str, kind: Any = SortedText, **options: Any) -> sa.Column[Any]:
