@@ -59,6 +59,7 @@ from dimsehub_storage.custody.sending_hours import DeferredJobs
 from dimsehub_storage.custody.transfers import TransferApi
 from dimsehub_storage.dose.register import DoseRegister
 from dimsehub_storage.dose.summaries import DoseApi
+from dimsehub_storage.event_log_risks import CHECK_INTERVAL, EventLogRisks
 from dimsehub_storage.incoming.api import HoldApi
 from dimsehub_storage.incoming.gate import IncomingGate
 from dimsehub_storage.incoming.job import PrepareJob
@@ -153,6 +154,7 @@ class Storage:
         self.fetching = PullsAndPriors(source, ports, runner, outbox, index, receiver, expiry)
         job_handlers |= self.fetching.job_handlers
 
+        self._risks = risks = EventLogRisks(self._event_log)
         self._background = BackgroundTasks()
         self._is_running = False
         self.checks: dict[str, ReadinessCheck] = {
@@ -181,7 +183,7 @@ class Storage:
                 db, blobs, outbox, indexer, self._is_ready_to_delete, limits
             ).handlers()
             | STORAGE_ATTENTION.handled_by(
-                StorageAttention(source, db, damage, index, prior_items, *peer_items).items
+                StorageAttention(source, db, damage, index, risks, prior_items, *peer_items).items
             )
             | THROUGHPUT.handled_by(partial(throughput.last_hour, db))
             | corrections.handlers()
@@ -235,6 +237,7 @@ class Storage:
         run("metrics", partial(for_each_peer, self._source, metrics.prepare_peer_metrics))
         run("disk", partial(poll_forever, partial(metrics.read_disk, self._blobs)))
         run("dead letters", partial(poll_forever, DeadLetterGauge(self._event_log).take))
+        self._background.repeat("topic settings", self._risks.check, CHECK_INTERVAL)
 
     async def stop(self) -> None:
         await self._background.stop()

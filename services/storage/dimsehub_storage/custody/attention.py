@@ -20,6 +20,7 @@ from dimsehub.settings import SettingsSource
 from dimsehub.util.wording import count
 from dimsehub_storage.custody.conflicts import conflict_views
 from dimsehub_storage.custody.outdated import IS_OUTDATED
+from dimsehub_storage.event_log_risks import EventLogRisks
 from dimsehub_storage.incoming.api import hold_items
 from dimsehub_storage.index.damage_report import DamagedFile, DamageReport
 from dimsehub_storage.index.readiness import IndexReadiness
@@ -42,6 +43,7 @@ class StorageAttention:
         tables: Tables,
         damage: DamageReport,
         index: IndexReadiness,
+        risks: EventLogRisks,
         *more: Callable[[sa.Connection], list[AttentionItem]],
     ) -> None:
         """Each function in `more` reads further items."""
@@ -50,8 +52,11 @@ class StorageAttention:
         self._tables = tables
         self._damage = damage
         self._index = index
+        self._risks = risks
 
     async def items(self, _: Empty) -> AsyncGenerator[AttentionItem]:
+        for item in self._risks.items():
+            yield item
         if not await self._index.has_been_swept(timeout=1):
             yield AttentionItem(
                 kind="service",
