@@ -19,7 +19,7 @@ LISTS = [
 ]
 # The fixture gives every other list at least two entries.
 MAY_BE_SHORT = ("/jobs", "/queues", "dead-letters", "kept-studies")
-MAY_BE_SHORT += ("pull-differences", "prefetches")
+MAY_BE_SHORT += ("pull-differences", "prefetches", "storage/tags")
 # An entry's state may change between two requests, so only these fields are compared.
 IDENTIFYING = ("id", "uid", "study", "sop_instance_uid", "name", "title", "peer")
 
@@ -36,7 +36,16 @@ def hub_settings(mode):
     return {
         "peers": {
             name: {"host": "127.0.0.1", "port": free_port(), "echo_interval": 2} for name in names
+        }
+        | {
+            "AI": {
+                "host": "127.0.0.1",
+                "port": free_port(),
+                "deidentify": "basic",
+                "reidentify": True,
+            }
         },
+        "deidentification": {"secret": "a secret that is only for tests"},
         "routes": [{"name": name, "to": [name], "when": {"StudyID": "NONE"}} for name in names],
         "worklist": {"upstream": [{"peer": "RIS1"}, {"peer": "RIS2"}]},
         "hl7": {"port": free_port()},
@@ -55,6 +64,10 @@ def add_entries(hub, viewed):
     peers.store_ok(hub, *images, calling=unique_name()[:16])
     wait_for_index(hub)
     peers.store_ok(hub, conflicting)
+    peers.store_ok(hub, instance(), calling="AI")  # it is held
+    peers.store_ok(hub, for_ai := instance())
+    call_single(hub, "storage/send", study=for_ai.StudyInstanceUID, peer="AI")
+    wait_until(lambda: call_api(hub, "storage/round-trips", study=for_ai.StudyInstanceUID))
     workflow.n_create(hub, workflow.mpps_start(order))
     Modality().request_and_release(hub, [image])
     new_token(hub, "read")
@@ -90,7 +103,8 @@ def pages_fit_together(hub, call, request):
 
 def test_the_pages_of_every_list_are_parts_of_the_whole_list(hub):
     peers.store_ok(hub, viewed := instance())
-    with StorageScp("PACS", hub.settings["peers"]["PACS"]["port"]):
+    pacs, ai = (StorageScp(name, hub.settings["peers"][name]["port"]) for name in ("PACS", "AI"))
+    with pacs, ai:
         for _ in range(3):
             add_entries(hub, viewed)
     requests = {
@@ -122,6 +136,8 @@ def test_only_queries_have_a_limit_without_an_offset():
     ("route", "request_fields", "status"),
     [
         ("storage/resolve-conflict", {"id": "none", "resolution": "discard"}, 404),
+        ("storage/resolve-hold", {"id": "none", "action": "retry"}, 404),
+        ("storage/dismiss-round-trip", {"id": "none"}, 404),
         ("storage/restore", {"study": "1.2.3"}, 404),
         ("storage/correct-attributes", {"study": "1.2.3", "values": {"StudyID": "1"}}, 404),
         ("worklist/decide-review", {"id": "none", "is_same_person": True}, 404),

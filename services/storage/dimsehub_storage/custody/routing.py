@@ -40,6 +40,7 @@ from dimsehub_storage.custody.records import (
     records_of_instances,
 )
 from dimsehub_storage.custody.withdrawals import Withdrawal, queue_withdrawals
+from dimsehub_storage.incoming.routes import adjusted_targets
 from dimsehub_storage.index.current_version import CurrentVersion
 from dimsehub_storage.index.decision import IndexDecision
 from dimsehub_storage.index.headers import read_item
@@ -105,6 +106,8 @@ class Router:
             targets = (
                 [] if current.is_rejected else routes.targets(decision, current, receipts_to_route)
             )
+            if uses_routes and receipts_to_route and not current.is_rejected:
+                targets = adjusted_targets(settings, decision, targets)
             is_fetched = bool(new_receipt and new_receipt.retrieval)
             is_archive = bool(sender) and (is_fetched or settings.caller(sender or "").commitment)
             if targets or is_archive or decision.before.entry:
