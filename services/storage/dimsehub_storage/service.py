@@ -13,6 +13,7 @@ from dimsehub.contracts.call import Empty
 from dimsehub.contracts.calls import forwarding
 from dimsehub.contracts.calls import storage as calls
 from dimsehub.contracts.calls.overview import STORAGE_ATTENTION, THROUGHPUT
+from dimsehub.contracts.calls.tags import TAGS
 from dimsehub.errors import DimsehubError, Unavailable
 from dimsehub.events import (
     CommitmentSettled,
@@ -58,6 +59,13 @@ from dimsehub_storage.custody.sending_hours import DeferredJobs
 from dimsehub_storage.custody.transfers import TransferApi
 from dimsehub_storage.dose.register import DoseRegister
 from dimsehub_storage.dose.summaries import DoseApi
+from dimsehub_storage.event_log_risks import CHECK_INTERVAL, EventLogRisks
+from dimsehub_storage.incoming.api import HoldApi
+from dimsehub_storage.incoming.gate import IncomingGate
+from dimsehub_storage.incoming.job import PrepareJob
+from dimsehub_storage.incoming.pending import PREPARE_JOB
+from dimsehub_storage.incoming.preparer import Preparer
+from dimsehub_storage.incoming.tags import tagged_studies
 from dimsehub_storage.index import throughput
 from dimsehub_storage.index.arrivals import ArrivalIndexer
 from dimsehub_storage.index.damage_report import DamageReport
@@ -66,9 +74,15 @@ from dimsehub_storage.index.indexer import Indexer
 from dimsehub_storage.index.maintenance import IndexMaintenance
 from dimsehub_storage.index.query_keys import keys_matching_when_empty
 from dimsehub_storage.index.readiness import INDEX_GROUP, IndexReadiness
+from dimsehub_storage.priors.api import attention_items as prior_items
+from dimsehub_storage.priors.expiry import PriorExpiry
+from dimsehub_storage.pulls_and_priors import PullsAndPriors
 from dimsehub_storage.query import exams
 from dimsehub_storage.query.api import QueryApi
 from dimsehub_storage.rendering.api import RenderingApi
+from dimsehub_storage.round_trips.api import RoundTripApi
+from dimsehub_storage.round_trips.records import prune_trips
+from dimsehub_storage.round_trips.reidentification import Reidentifier
 
 log = structlog.get_logger()
 
@@ -91,7 +105,6 @@ class Storage:
         self._blobs = blobs = ports.blobs()
         worklist = ports.calls("worklist")
         self._outbox = outbox = Outbox(tables.outbox, db, self._event_log, blobs)
-        self._readiness = index = IndexReadiness(self._event_log, self._settings.index_wait)
         limits = source.current.limits.for_services()
         self._doses = doses = DoseRegister(db, blobs, worklist, limits=limits)
 
@@ -100,8 +113,11 @@ class Storage:
             str, JobHandler
         ] = {}  # filled below, because the handlers need the runner
         self._runner = runner = JobRunner(NAME, jobs, job_handlers, source.current.jobs)
+        gate = IncomingGate(source, runner)
+        index = IndexReadiness(self._event_log, self._settings.index_wait, gate.has_caught_up)
+        self._readiness = index
         self._indexer = indexer = Indexer(source, db, blobs, outbox, Router(source, blobs, runner))
-        self._arrivals = arrivals = ArrivalIndexer(source, db, blobs, indexer)
+        self._arrivals = arrivals = ArrivalIndexer(source, db, blobs, indexer, gate)
         self._maintenance = IndexMaintenance(db, blobs, indexer, arrivals, doses.read_again)
         damage = DamageReport(db, blobs, indexer, arrivals)
         self._send_job = SendJob(source, blobs, jobs, outbox, damage.check_suspects)
@@ -121,6 +137,10 @@ class Storage:
         self._adt = AdtHandler(source, db, blobs, corrections, worklist)
         self._rejection_notes = RejectionNoteHandler(source, db, blobs, corrections)
 
+        reidentifier = Reidentifier(source, db, blobs, self._correction_repository)
+        self._preparer = preparer = Preparer(source, db, blobs, reidentifier)
+        job_handlers[PREPARE_JOB] = PrepareJob(jobs, outbox, preparer, arrivals)
+
         self._commitment_results = CommitmentResults(source, runner)
         self._commitment_check = CommitmentCheck(source, jobs, blobs)
         deleter = StudyDeleter(
@@ -130,7 +150,11 @@ class Storage:
         self.retention = Retention(
             source, db, blobs, deleter, requests, doses, self._is_ready_to_delete
         )
+        expiry = PriorExpiry(source, db, deleter, requests, doses, self._is_ready_to_delete)
+        self.fetching = PullsAndPriors(source, ports, runner, outbox, index, receiver, expiry)
+        job_handlers |= self.fetching.job_handlers
 
+        self._risks = risks = EventLogRisks(self._event_log)
         self._background = BackgroundTasks()
         self._is_running = False
         self.checks: dict[str, ReadinessCheck] = {
@@ -159,11 +183,15 @@ class Storage:
                 db, blobs, outbox, indexer, self._is_ready_to_delete, limits
             ).handlers()
             | STORAGE_ATTENTION.handled_by(
-                StorageAttention(source, db, damage, index, *peer_items).items
+                StorageAttention(source, db, damage, index, risks, prior_items, *peer_items).items
             )
             | THROUGHPUT.handled_by(partial(throughput.last_hour, db))
             | corrections.handlers()
+            | HoldApi(runner, blobs, outbox, reidentifier, index.is_complete).handlers()
+            | after_waiting_for(index.is_complete, TAGS.handled_by(partial(tagged_studies, db)))
+            | RoundTripApi(source, db, outbox, index.is_complete).handlers()
             | OutdatedPeerApi(source, runner, outbox).handlers()
+            | self.fetching.handlers
             | JobApi(runner).handlers(outbox)
         )
 
@@ -205,13 +233,16 @@ class Storage:
         run("peer metrics", partial(poll_forever, self._monitor.update_metrics))
         run("sweep", self._sweep_forever)
         run("retention", self.retention.run)
+        self.fetching.start(self._background)
         run("metrics", partial(for_each_peer, self._source, metrics.prepare_peer_metrics))
         run("disk", partial(poll_forever, partial(metrics.read_disk, self._blobs)))
         run("dead letters", partial(poll_forever, DeadLetterGauge(self._event_log).take))
+        self._background.repeat("topic settings", self._risks.check, CHECK_INTERVAL)
 
     async def stop(self) -> None:
         await self._background.stop()
         await self._runner.stop()
+        await self._preparer.hooks.stop()
         await self._send_job.transport.close()
 
     async def _index_received(self, events: list[InstanceReceived]) -> None:
@@ -243,6 +274,7 @@ class Storage:
             await self._maintenance.review_migrated_instances()
             await self._doses.read_earlier_reports()
             await self._tables.write(throughput.prune)
+            await self._tables.write(partial(prune_trips, self._source.current))
             await asyncio.sleep(interval)
 
     async def _is_ready_to_delete(self) -> bool:

@@ -14,8 +14,13 @@ from dimsehub.dicom.query.models import Level
 from dimsehub.platform.event_log.outbox import outbox_table
 from dimsehub.platform.jobs import JobTables
 from dimsehub.platform.ports.tables import RowId, SortedText, Tables
+from dimsehub_storage.incoming import tables as incoming_tables
+from dimsehub_storage.retrieval import tables as retrieval_tables
+from dimsehub_storage.round_trips import tables as round_trip_tables
+from dimsehub_storage.table_metadata import metadata
 
-metadata = sa.MetaData()
+# These modules declare further tables. Importing them here makes `metadata` complete.
+OTHER_TABLE_MODULES = (incoming_tables, retrieval_tables, round_trip_tables)
 
 
 def _partial_index(name: str, columns: str, condition: str) -> sa.Index:
@@ -117,6 +122,11 @@ receipts = sa.Table(
     sa.Column("received_at", sa.Double, nullable=False),
     sa.Column("calling_ae", SortedText, nullable=False),
     sa.Column("called_ae", SortedText, nullable=False),
+    # These two are empty unless the hub has requested the instance (index/retrievals.py).
+    *(
+        sa.Column(n, SortedText, nullable=False, server_default="")
+        for n in ("retrieval", "purpose")
+    ),
 )
 
 # Received copies that are kept, but hidden until a person resolves the conflict.

@@ -14,8 +14,9 @@ from dimsehub.settings.dicom_values import (
     Titles,
 )
 from dimsehub.settings.header_rules import Rule
+from dimsehub.settings.round_trips import check_round_trip
 from dimsehub.settings.tls import PeerTls, Thumbprints, TlsSettings
-from dimsehub.settings.types import LIST, AeTitle, File, Host, Networks, Seconds, Section
+from dimsehub.settings.types import LIST, AeTitle, File, Host, KeepDays, Networks, Seconds, Section
 
 Service = Literal["store", "query", "retrieve", "worklist", "print"]
 
@@ -51,6 +52,9 @@ class Peer(DeliverySettings):
     lossy_quality: Annotated[int, Field(ge=1, le=100)] | None = None
     lossy_psnr: Annotated[int, Field(ge=30, le=80)] | None = None
     wrap_refused: bool = False
+    reidentify: bool = False
+    reidentify_days: KeepDays = 30
+    result_within: float = Field(default=3600, ge=0, allow_inf_nan=False)  # 0 means no limit
     rules_out: list[Rule] = []
     rules_in: list[Rule] = []
 
@@ -93,6 +97,7 @@ class Peer(DeliverySettings):
                 "a rejection note names the patient, so `rejection_notes` "
                 "cannot be combined with `deidentify`"
             )
+        check_round_trip(self)
         if self.commitment_node and not self.commitment:
             raise ValueError("`commitment_node` needs `commitment = true`")
         lossy = {

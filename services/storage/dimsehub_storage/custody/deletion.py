@@ -38,6 +38,7 @@ from dimsehub_storage.custody.transfers import no_such_study
 from dimsehub_storage.dose.register import write_doses as enter_doses
 from dimsehub_storage.index.discarded_files import DiscardedFiles
 from dimsehub_storage.index.hierarchy import Hierarchy
+from dimsehub_storage.round_trips.records import before_deletion
 from dimsehub_storage.tables import (
     conflicts,
     custody,
@@ -65,6 +66,7 @@ class PlannedDeletion:
     reason: str = ""
     force: bool = False
     received_at: float | None = None  # if the study has a later receipt, nothing is deleted
+    condition: Callable[[sa.Connection], bool] | None = None  # it is checked under the study's lock
     id: str = field(default_factory=lambda: new_id().hex)
     time: float = field(default_factory=time.time)
     deleted_count: int = 0  # the number of instances deleted so far
@@ -182,6 +184,7 @@ class StudyDeleter:
         if not (uids := self._still_deletable(db, deletion, page)):
             return 0, []
         self._record_and_publish(db, deletion, len(uids))
+        before_deletion(db, self._tables, uids, is_by_hand=deletion.cause == "by hand")
         hierarchy = Hierarchy(db, self._tables, None)
         hierarchy.place([], uids)  # locks their studies, and remembers them for `prune`
         db.execute(instances.delete().where(instances.c.uid.in_(uids)))
@@ -206,6 +209,8 @@ class StudyDeleter:
         self, db: sa.Connection, deletion: PlannedDeletion, page: Sequence[InstanceStatus]
     ) -> list[str]:
         """Check the plan again under the locks, and return the UIDs that may still be deleted."""
+        if deletion.condition and not deletion.condition(db):
+            return []
         if deletion.received_at is not None:
             latest = sa.select(retention.c.received_at).filter_by(study_uid=deletion.study_uid)
             if db.scalar(latest) != deletion.received_at:

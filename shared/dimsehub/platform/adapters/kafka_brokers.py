@@ -59,8 +59,11 @@ class BrokerMonitor:
             self._background.run("Kafka brokers", self._follow)
 
     async def bootstrap_servers(self) -> list[str]:
-        """Return the servers for a new client. aiokafka would try a frozen one for too long."""
-        if not self.has_several_brokers:
+        """Return the servers for a new client.
+
+        aiokafka would try a frozen one for too long, and would not say why a sign-in has failed.
+        """
+        if not self.has_several_brokers and self._options["security_protocol"] == "PLAINTEXT":
             return list(self._servers)
         connection = await self._connect_to_fastest()
         connection.close()
@@ -119,14 +122,33 @@ class BrokerMonitor:
             for task in attempts:
                 if not task.cancel() and not task.exception() and task.result() is not connection:
                     task.result().close()
+        cause = str(failure) or "no response"
         raise errors.KafkaConnectionError(
-            f"no broker of {', '.join(sorted(addresses))} can be used ({failure!r})"
+            f"no broker of {', '.join(sorted(addresses))} can be used ({cause})"
         )
 
     async def _connect(self, address: str) -> Any:
         host, port, _ = get_ip_port_afi(address)
         with lost_connections():
-            return await create_conn(host, port if port > 0 else _DEFAULT_PORT, **self._options)
+            connection = await create_conn(
+                host, port if port > 0 else _DEFAULT_PORT, **self._options
+            )
+        if self._options["sasl_mechanism"] == "OAUTHBEARER":
+            await _check_token_was_accepted(connection)
+        return connection
+
+
+async def _check_token_was_accepted(connection: Any) -> None:
+    """Send a request, since aiokafka ignores the message that refuses a token."""
+    brokers = []
+    try:
+        with suppress(errors.KafkaError, ConnectionError), lost_connections():
+            brokers = (await connection.send(MetadataRequest([]))).brokers
+    finally:
+        if not brokers:  # a broker answers a client that it has refused with an empty list
+            connection.close()
+    if not brokers:
+        raise errors.KafkaConnectionError("the broker has refused the token")
 
 
 class _ConnectionGuard:
