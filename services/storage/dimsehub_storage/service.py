@@ -62,6 +62,7 @@ from dimsehub_storage.index.indexer import Indexer
 from dimsehub_storage.index.maintenance import IndexMaintenance
 from dimsehub_storage.index.query_keys import keys_matching_when_empty
 from dimsehub_storage.index.readiness import INDEX_GROUP, IndexReadiness
+from dimsehub_storage.index.sweep_turns import SweepTurns
 from dimsehub_storage.query import exams
 from dimsehub_storage.query.api import QueryApi
 from dimsehub_storage.rendering.api import RenderingApi
@@ -99,6 +100,7 @@ class Storage:
         self._indexer = indexer = Indexer(source, db, blobs, outbox, Router(source, blobs, runner))
         self._arrivals = arrivals = ArrivalIndexer(source, db, blobs, indexer)
         self._maintenance = IndexMaintenance(db, blobs, indexer, arrivals, doses.read_again)
+        self._sweep_turns = SweepTurns(db)
         damage = DamageReport(db, blobs, indexer, arrivals)
         self._send_job = SendJob(source, blobs, jobs, outbox, damage.check_suspects)
         job_handlers[SEND_JOB] = self._send_job
@@ -221,7 +223,9 @@ class Storage:
     async def _sweep_forever(self) -> None:
         interval = self._settings.sweep_interval
         while True:
-            await self._maintenance.sweep(interval, self._readiness.has_handled_events)
+            # A replica cannot skip its first sweep: the tables may have been restored meanwhile.
+            if await self._sweep_turns.claim(always=not self._readiness.swept.is_set()):
+                await self._maintenance.sweep(interval, self._readiness.has_handled_events)
             self._readiness.swept.set()
             await self._correction_repository.save_changes()
             await self._maintenance.review_migrated_instances()

@@ -1,7 +1,8 @@
 """The transactional outbox, which publishes events only for changes that were committed.
 
 A service writes events and audit entries to its outbox table in the transaction that makes the
-change. A relay then moves them to the event log.
+change. A relay then moves them to the event log. `outbox_share` divides that work among the
+replicas.
 """
 
 import asyncio
@@ -20,13 +21,14 @@ from dimsehub.contracts.events.base import Event
 from dimsehub.contracts.events.record import EventRecord
 from dimsehub.platform.audit.recorder import complete, registered_outbox
 from dimsehub.platform.event_log.attachments import write_attachment
+from dimsehub.platform.event_log.outbox_share import OutboxShare
 from dimsehub.platform.ports.blobs import BlobStore
 from dimsehub.platform.ports.event_log import BATCH_SIZE, EventLog
 from dimsehub.platform.ports.tables import RowId, Tables
 from dimsehub.util.ids import new_id
-from dimsehub.util.tasks import BackgroundTasks
+from dimsehub.util.tasks import BackgroundTasks, with_timeout
 
-_POLL_INTERVAL = 5.0  # polling finds the rows that a crashed replica has left
+_POLL_INTERVAL = 2.5  # the rows that a crashed replica has left wait for up to two intervals
 # The `topic` of a row that holds an audit entry. It names patients, so it becomes an attachment.
 _AUDIT_TOPIC = "audit entries"
 
@@ -65,15 +67,17 @@ class Outbox:
         self._blobs = blobs
         self._has_events = asyncio.Event()
         self._has_entries = asyncio.Event()
-        self._audited_at = -_POLL_INTERVAL
+        self._event_share = OutboxShare(table)
+        self._entry_share = OutboxShare(table)
         self._entries_lock = asyncio.Lock()
         self._events_lock = asyncio.Lock()
         self._attached: tuple[str, list[str]] | None = None  # a blob, and the keys of its rows
 
     def add(self, db: sa.Connection, events: Sequence[Event]) -> None:
         """Add events, which are published if this transaction commits."""
-        if events:
-            db.execute(self._table.insert(), [event.to_record()._asdict() for event in events])
+        if records := [event.to_record() for event in events]:
+            db.execute(self._table.insert(), [record._asdict() for record in records])
+            self._event_share.add((record.topic, record.key) for record in records)
 
     def audit(self, db: sa.Connection, entries: Sequence[AuditEntry]) -> None:
         """Add audit entries, which reach the audit trail only if this transaction commits.
@@ -85,60 +89,79 @@ class Outbox:
             RecordEntriesRequest(entries=[complete(each)]).model_dump_json().encode()
             for each in entries
         ]
-        if rows := [{"topic": _AUDIT_TOPIC, "key": new_id().hex, "value": each} for each in values]:
-            db.execute(self._table.insert(), rows)
-            self._audited_at = time.monotonic()
+        if records := [EventRecord(_AUDIT_TOPIC, new_id().hex, each) for each in values]:
+            db.execute(self._table.insert(), [record._asdict() for record in records])
+            self._entry_share.add((record.topic, record.key) for record in records)
 
     def wake(self) -> None:
         """Start the relay now instead of at its next poll. Call this after the transaction."""
         self._has_events.set()
         # Storing an image adds no entry here, so it should not pay for a query that finds none.
-        if time.monotonic() - self._audited_at < _POLL_INTERVAL:
+        if self._entry_share.has_keys:
             self._has_entries.set()
 
     async def relay(self) -> None:
         """Move events and audit entries to the event log, until the task is cancelled."""
-        background = (
-            BackgroundTasks()
-        )  # events must flow while the blob store is full or unavailable
-        background.run(
-            "audit outbox", partial(_keep_relaying, self._relay_entries, self._has_entries)
-        )
+        # Entries have their own task, because events must flow while the blob store is full.
+        background = BackgroundTasks()
+        entries = self._relay_entries, self._entry_share, self._has_entries
+        background.run("audit outbox", partial(self._keep_relaying, *entries))
         try:
             with registered_outbox(self.flush_entries):
-                await _keep_relaying(self._relay_events, self._has_events)
+                await self._keep_relaying(self._relay_events, self._event_share, self._has_events)
         finally:
             await background.stop()
 
     async def flush_entries(self) -> None:
         """Publish the audit entries of all committed transactions."""
-        while await self._relay_entries() == BATCH_SIZE:
+        while await self._relay_entries(sa.true()) == BATCH_SIZE:
             pass
 
     async def flush_events(self) -> None:
         """Publish the events of all committed transactions."""
-        while await self._relay_events() == BATCH_SIZE:
+        while await self._relay_events(sa.true()) == BATCH_SIZE:
             pass
 
-    async def _relay_events(self) -> int:
-        """Publish one batch of events, and return its size."""
+    async def _keep_relaying(
+        self,
+        relay_batch: Callable[[sa.ColumnElement[bool]], Awaitable[int]],
+        share: OutboxShare,
+        woken: asyncio.Event,
+    ) -> None:
+        newest = sa.select(sa.func.max(self._table.c.id))
+        next_poll = 0.0
+        while True:
+            woken.clear()
+            has_rows = True
+            if time.monotonic() >= next_poll:
+                newest_id = await self._tables.read(lambda db: db.scalar(newest))
+                share.begin_interval(newest_id or 0)
+                has_rows = newest_id is not None
+                next_poll = time.monotonic() + _POLL_INTERVAL
+            if not has_rows or await relay_batch(share.condition()) < BATCH_SIZE:
+                with suppress(TimeoutError):
+                    await with_timeout(next_poll - time.monotonic(), woken.wait())
+
+    async def _relay_events(self, selected: sa.ColumnElement[bool]) -> int:
+        """Publish one batch of the selected events, and return its size."""
         async with self._events_lock:  # SQLite may use the ID of a deleted row again
-            if rows := await self._oldest_rows(self._table.c.topic != _AUDIT_TOPIC):
+            if rows := await self._oldest_rows(selected & (self._table.c.topic != _AUDIT_TOPIC)):
                 await self._event_log.append(
                     [EventRecord(row.topic, row.key, row.value) for row in rows]
                 )
                 await self._delete(self._table.c.id.in_([row.id for row in rows]))
             return len(rows)
 
-    async def _relay_entries(self) -> int:
-        """Publish one batch of audit entries, and return its size.
+    async def _relay_entries(self, selected: sa.ColumnElement[bool]) -> int:
+        """Publish one batch of the selected audit entries, and return its size.
 
         An entry may be published twice. The audit trail stores it once, because it has an ID.
         """
         async with self._entries_lock:
             # A retry uses the same attachment, so that an outage leaves no orphaned blobs.
             if not self._attached:
-                if not (rows := await self._oldest_rows(self._table.c.topic == _AUDIT_TOPIC)):
+                is_entry = self._table.c.topic == _AUDIT_TOPIC
+                if not (rows := await self._oldest_rows(selected & is_entry)):
                     return 0
                 blob = await asyncio.to_thread(self._write_attachment, rows)
                 self._attached = blob, [row.key for row in rows]
@@ -163,12 +186,3 @@ class Outbox:
 
     async def _delete(self, condition: sa.ColumnElement[bool]) -> None:
         await self._tables.write(lambda db: db.execute(self._table.delete().where(condition)))
-
-
-async def _keep_relaying(relay_batch: Callable[[], Awaitable[int]], woken: asyncio.Event) -> None:
-    while True:
-        woken.clear()
-        if await relay_batch() < BATCH_SIZE:
-            with suppress(TimeoutError):
-                async with asyncio.timeout(_POLL_INTERVAL):
-                    await woken.wait()
