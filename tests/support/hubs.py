@@ -237,6 +237,7 @@ class ClusterHub(Hub):
         servers = {
             "kafka": {"servers": kafka.addresses, "prefix": unique_name(), "partitions": 4},
             "redis": {"url": redis.url},
+            "http": {"silence_timeout": 120},  # On a busy machine, a process can seem frozen.
             "postgres": {"url": postgres.new_database()},
             "blobs": {} if "blobs" in (settings or {}) else {"folder": str(folder / "blobs")},
         }

@@ -18,6 +18,7 @@ PatientId = Annotated[str, Field(pattern=r"^[^\x00]*$")]  # "" selects the patie
 
 REQUEST_HEADER = "Dimsehub-Question"  # the JSON of a request whose HTTP body is a file
 SERVICE_HEADER = "Dimsehub-Service"  # marks a request from one service to another
+HEARTBEAT_HEADER = "Dimsehub-Heartbeat"  # asks for an empty line each second in the response
 USER_HEADER = "Dimsehub-User"  # the operating system user who runs a command
 FOR_HEADER = "Dimsehub-For"  # the original caller, on whose behalf a service makes the request
 PRINCIPAL_HEADER = "Dimsehub-Principal"  # the same caller, with its roles

@@ -97,6 +97,7 @@ class HttpSettings(Section):
     tls: bool = False
     token: Annotated[SecretStr, AfterValidator(_check_token)] | None = None
     trusted_proxies: Networks = []
+    silence_timeout: Annotated[float, Field(ge=2, allow_inf_nan=False)] = 6  # two heartbeats
 
 
 class OhifSettings(Section):

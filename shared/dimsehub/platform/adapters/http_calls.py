@@ -3,6 +3,7 @@
 import getpass
 import json
 import ssl
+import time
 from collections.abc import AsyncGenerator, Generator, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any, Generic
@@ -12,6 +13,7 @@ import httpx
 
 from dimsehub.contracts.call import (
     FOR_HEADER,
+    HEARTBEAT_HEADER,
     PRINCIPAL_HEADER,
     REQUEST_HEADER,
     SERVICE_HEADER,
@@ -27,6 +29,8 @@ from dimsehub.errors import DimsehubError, NotFound, Unavailable, UsageError
 from dimsehub.platform.audit import acting
 from dimsehub.platform.principal import current_principal
 
+_CONNECT_TIMEOUT = 5.0
+_RESPONSE_TIMEOUT = 120.0
 _ERRORS: dict[int, type[DimsehubError]] = {
     400: UsageError,
     422: UsageError,
@@ -37,12 +41,22 @@ _ERRORS: dict[int, type[DimsehubError]] = {
 
 
 class HttpCalls:
-    """Makes calls over HTTP. With `is_service`, they count as calls between two services."""
+    """Makes calls over HTTP. With `is_service`, they count as calls between two services.
+
+    With `silence_timeout`, a call asks for heartbeats, and fails when they stop for that long.
+    """
 
     def __init__(
-        self, url: str, token: str, tls: ssl.SSLContext | None = None, *, is_service: bool = False
+        self,
+        url: str,
+        token: str,
+        tls: ssl.SSLContext | None = None,
+        *,
+        is_service: bool = False,
+        silence_timeout: float | None = None,
     ) -> None:
         self._url = url
+        self._silence_timeout = silence_timeout
         self._client = httpx.AsyncClient(**_client_options(url, token, tls))
         if is_service:
             self._client.headers[SERVICE_HEADER] = "1"
@@ -52,12 +66,24 @@ class HttpCalls:
     ) -> AsyncGenerator[ResponseT]:
         content = request.content if isinstance(request, StreamedRequest) else None
         with _Exchange(self._url, call).translating_errors() as exchange:
-            async with self._client.stream(**exchange.arguments(request, content)) as response:
+            arguments = exchange.arguments(request, content)
+            # A file has no room for heartbeats, and an upload's response is read only after it.
+            if self._silence_timeout and content is None and call.response_type is not FileChunk:
+                arguments["headers"][HEARTBEAT_HEADER] = "1"
+                arguments["timeout"] = httpx.Timeout(
+                    self._silence_timeout, connect=_CONNECT_TIMEOUT
+                )
+            async with self._client.stream(**arguments) as response:
                 if response.status_code != 200:
                     raise exchange.error(response.status_code, await response.aread())
+                waiting_since = time.monotonic()
                 async for piece in response.aiter_bytes():
                     for message in exchange.responses(piece, response.headers):
                         yield message
+                    if not piece.isspace() or call.response_type is FileChunk:
+                        waiting_since = time.monotonic()
+                    elif time.monotonic() - waiting_since > _RESPONSE_TIMEOUT:
+                        raise httpx.ReadTimeout("The service sends nothing but heartbeats")
 
     async def close(self) -> None:
         await self._client.aclose()
@@ -109,7 +135,7 @@ def _client_options(url: str, token: str, tls: ssl.SSLContext | None) -> dict[st
             "Content-Type": "application/json",
             USER_HEADER: _user_name(),
         },
-        "timeout": httpx.Timeout(120, connect=5),
+        "timeout": httpx.Timeout(_RESPONSE_TIMEOUT, connect=_CONNECT_TIMEOUT),
         # Idle connections expire before the server closes them, so that no request hits one.
         "limits": httpx.Limits(max_connections=None, keepalive_expiry=2),
         "verify": tls or True,
@@ -173,7 +199,7 @@ class _Exchange(Generic[ResponseT]):
             yield self._call.response_type(data=piece, name=name, **file_info)
             return
         *lines, self._incomplete_line = (self._incomplete_line + piece).split(b"\n")
-        for line in lines:
+        for line in filter(None, lines):  # an empty line is a heartbeat
             if line.startswith(b'{"error":'):
                 raise self.error(json.loads(line)["status"], line)
             yield self._call.response_type.model_validate_json(line)

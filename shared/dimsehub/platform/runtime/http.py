@@ -31,6 +31,7 @@ from dimsehub.platform.audit.access import AccessRecorder
 from dimsehub.platform.oidc.provider import IdentityProvider
 from dimsehub.platform.runtime.authentication import FROM_A_SERVICE, AuthMiddleware, Site
 from dimsehub.platform.runtime.credentials import Credentials
+from dimsehub.platform.runtime.heartbeats import HeartbeatMiddleware
 from dimsehub.platform.runtime.http_connections import HttpConnections, PortLimits
 from dimsehub.platform.runtime.routes import OPEN, GuardedRoute
 from dimsehub.platform.service import Degraded
@@ -90,7 +91,8 @@ def build_app(
         )
     if site:
         app.router.routes += site.routes
-    return AuthMiddleware(app, app.router.routes, Credentials(token, console, provider))
+    credentials = Credentials(token, console, provider)
+    return AuthMiddleware(HeartbeatMiddleware(app), app.router.routes, credentials)
 
 
 @asynccontextmanager

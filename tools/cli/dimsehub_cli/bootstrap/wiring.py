@@ -110,7 +110,9 @@ async def cluster_ports(settings: Settings, token: str) -> AsyncIterator[Ports]:
             return _UndeployedService()
         url = require_setting(url, f"services.{service}", f"http://{service}:8080")
         tls = client_context(settings.tls) if url.startswith("https:") else None
-        return _close_on_exit(stack, HttpCalls(url, token, tls, is_service=True))
+        timeout = settings.http.silence_timeout
+        calls = HttpCalls(url, token, tls, is_service=True, silence_timeout=timeout)
+        return _close_on_exit(stack, calls)
 
     async with AsyncExitStack() as stack:
         yield Ports(
