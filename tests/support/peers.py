@@ -48,10 +48,11 @@ def window(invoked, performed):
 
 
 @contextmanager
-def associated(hub, contexts, calling="MODALITY", called=None, handlers=(), **options):
+def associated(hub, contexts, calling="MODALITY", called=None, handlers=(), timeout=90, **options):
     """Yield an association. Each context is a SOP class, or (SOP class, transfer syntaxes)."""
     ae = AE(calling)
-    ae.dimse_timeout = ae.network_timeout = 90
+    ae.dimse_timeout = ae.network_timeout = timeout
+    ae.acse_timeout = min(timeout, ae.acse_timeout)
     pairs = [each if isinstance(each, tuple) else (each, [EXPLICIT]) for each in contexts]
     association = ae.associate(
         hub.host,
