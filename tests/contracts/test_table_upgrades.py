@@ -6,13 +6,17 @@ import shutil
 import time
 from contextlib import closing
 from datetime import UTC, datetime
+from importlib import import_module
 
+import psycopg
+import pytest
 import sqlalchemy as sa
 
 from dimsehub.archive.blob_names import blob_key, key_prefix
 from dimsehub.archive.index_columns import name_columns
 from dimsehub.contracts.calls.exams import STORED_EXAMS, ExamFilter
 from dimsehub.platform.adapters.folder_blobs import FolderBlobs
+from dimsehub.platform.adapters.postgres_tables import PostgresTables
 from dimsehub.platform.jobs import JobStore
 from dimsehub_commitment import service as commitment
 from dimsehub_commitment.tables import jobs, transaction_studies
@@ -108,3 +112,27 @@ async def test_earlier_jobs_are_counted_and_keep_their_order(open_tables, tmp_pa
     await tables.write(lambda db: store.change(db, "older", state="failed"))
     (queue,) = await tables.read(store.overview)
     assert (queue.depth, queue.failed) == (1, 2)
+
+
+@pytest.mark.parametrize(
+    ("name", "released_revisions"),
+    {"storage": 4, "commitment": 2, "worklist": 2, "print": 1, "media": 1, "console": 2}.items(),
+)
+async def test_a_replica_of_the_first_release_can_change_no_upgraded_table(
+    name, released_revisions, postgres, tmp_path, request
+):
+    service, url = import_module(f"dimsehub_{name}.service"), postgres.new_database()
+    tables = request.getfixturevalue("closing")(PostgresTables(url))
+    await as_it_was(tables, service, released_revisions, [], tmp_path / "scripts")
+    known = {*await tables.read(lambda db: sa.inspect(db).get_table_names())} - {f"{name}_schema"}
+
+    with psycopg.connect(url, autocommit=True) as old_replica:
+        old_replica.execute(f"DELETE FROM {name}_jobs")
+        await tables.migrate(name, service.MIGRATIONS)
+
+        for table in known:
+            with pytest.raises(psycopg.ProgrammingError, match=r"later release|does not exist"):
+                old_replica.execute(f"DELETE FROM {table}")
+        await tables.write(lambda db: db.exec_driver_sql(f"DELETE FROM {name}_jobs"))
+        old_replica.execute("SET dimsehub.release = 2")  # as an administrator may
+        old_replica.execute(f"DELETE FROM {name}_jobs")

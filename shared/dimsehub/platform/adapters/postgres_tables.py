@@ -28,6 +28,11 @@ from dimsehub.platform.adapters.postgres_connections import (
     ConnectionWatchdog,
     WatchedConnection,
 )
+from dimsehub.platform.adapters.postgres_upgrades import (
+    RELEASE_NUMBER,
+    RELEASE_SETTING,
+    exclude_earlier_releases,
+)
 from dimsehub.platform.adapters.sql_tables import CONNECTIONS, ENGINE_OPTIONS, SqlTables
 from dimsehub.settings import PostgresSettings
 
@@ -41,6 +46,7 @@ _SEVERAL_HOSTS = re.compile(r"[\w+]+://(?P<rest>([^/@]*@)?[^/?@]*,[^/?@]*(/[^?@]
 _BEGIN = f"""
     SELECT pg_postmaster_start_time(), current_setting('transaction_read_only') = 'on',
         set_config('application_name', '{APPLICATION_NAME}', true),
+        set_config('{RELEASE_SETTING}', '{RELEASE_NUMBER}', true),
         set_config('idle_in_transaction_session_timeout', %s, true),
         set_config('lock_timeout', %s, true)
 """
@@ -105,6 +111,8 @@ class PostgresTables(SqlTables):
     def _migrate(self, connection: sa.Connection, name: str, scripts: Path) -> None:
         # Another replica's migration may take hours, and this one must wait for it.
         connection.exec_driver_sql("SET LOCAL lock_timeout = 0")
+        self.lock(connection, [f"migrate {name}"])
+        exclude_earlier_releases(connection, name)
         super()._migrate(connection, name, scripts)
 
     @contextmanager
