@@ -1,10 +1,10 @@
 """These tests migrate tables that an earlier release has filled."""
 
+import contextlib
 import hashlib
 import io
 import shutil
 import time
-from contextlib import closing
 from datetime import UTC, datetime
 from importlib import import_module
 
@@ -49,7 +49,7 @@ async def as_it_was(tables, service, revisions, rows, folder):
 def kept(blobs, made):
     made.save_as(file := io.BytesIO(), enforce_file_format=True)
     key = blob_key(key_prefix(datetime.now(UTC)), hashlib.sha256(file.getvalue()).hexdigest())
-    with closing(blobs.draft()) as draft:
+    with contextlib.closing(blobs.draft()) as draft:
         draft.write(file.getvalue())
         draft.keep(key)
     return key
@@ -119,10 +119,10 @@ async def test_earlier_jobs_are_counted_and_keep_their_order(open_tables, tmp_pa
     {"storage": 4, "commitment": 2, "worklist": 2, "print": 1, "media": 1, "console": 2}.items(),
 )
 async def test_a_replica_of_the_first_release_can_change_no_upgraded_table(
-    name, released_revisions, postgres, tmp_path, request
+    name, released_revisions, postgres, tmp_path, closing
 ):
     service, url = import_module(f"dimsehub_{name}.service"), postgres.new_database()
-    tables = request.getfixturevalue("closing")(PostgresTables(url))
+    tables = closing(PostgresTables(url))
     await as_it_was(tables, service, released_revisions, [], tmp_path / "scripts")
     known = {*await tables.read(lambda db: sa.inspect(db).get_table_names())} - {f"{name}_schema"}
 
