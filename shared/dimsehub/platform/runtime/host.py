@@ -35,6 +35,7 @@ from dimsehub.platform.tls.contexts import server_context
 from dimsehub.platform.tls.expiry import watch_expiry
 from dimsehub.platform.tls.files import own_identity
 from dimsehub.settings import SettingsSource
+from dimsehub.util.heap import release_free_memory
 from dimsehub.util.tasks import BackgroundTasks, back_off
 
 log = structlog.get_logger()
@@ -44,6 +45,7 @@ READY = Gauge("dimsehub_ready", "1 while /readyz would return 200.")
 CHECKS = Gauge("dimsehub_check_ok", "1 while a check of /readyz passes.", ["check"])
 
 _CHECK_TIMEOUT = 2.0
+_RELEASE_MEMORY_EVERY = 20.0
 
 
 class ServiceHost:
@@ -112,6 +114,7 @@ class ServiceHost:
                 self._calls.handlers |= service.handlers
             self._phase = "ok"
             background.run("readiness", partial(poll_forever, self._update_readiness_metrics))
+            background.repeat("memory", release_free_memory, _RELEASE_MEMORY_EVERY)
             await on_ready()
             await stop.wait()
             self._phase = "stopping"
