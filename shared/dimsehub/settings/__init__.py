@@ -7,18 +7,19 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from dimsehub.settings.dicom_section import DicomSettings, Timeouts
+    from dimsehub.settings.header_rules import Rule
     from dimsehub.settings.hl7_senders import Hl7Sender
     from dimsehub.settings.model import (
-        DicomSettings,
         JobSettings,
         LogSettings,
         RetentionSettings,
         Settings,
         StorageSettings,
-        Timeouts,
     )
-    from dimsehub.settings.peers import Peer, Route, Rule
+    from dimsehub.settings.peers import Peer
     from dimsehub.settings.printers import Printer
+    from dimsehub.settings.routes import Route
     from dimsehub.settings.servers import KafkaSettings, PostgresSettings, RedisSettings, S3Settings
     from dimsehub.settings.source import SettingsSource
     from dimsehub.settings.types import AeTitle, check_ae_title
@@ -49,12 +50,13 @@ __all__ = [
     "Upstream",
     "check_ae_title",
 ]
+_MODULES = ("types", "source", "model", "dicom_section", "servers", "peers", "printers", "worklist")
 
 
 def __getattr__(name: str) -> object:
     """Import a name on first use. Most need pydicom, which loads slower than many commands run."""
     if name in __all__:
-        for module_name in ("types", "source", "model", "servers", "peers", "printers", "worklist"):
+        for module_name in _MODULES:
             module = import_module(f"{__name__}.{module_name}")
             if hasattr(module, name):
                 return getattr(module, name)
