@@ -44,13 +44,13 @@ class Prober:
 
     def __init__(self, hub, database_url):
         self._hub, self._database_url = hub, database_url
-        self.probes = []
+        self.probes, self._tasks = [], []
         self._stopped, self._has_enough = threading.Event(), threading.Event()
         # Each probe and each query has its own thread, so that one that hangs delays no other.
         self._threads = ThreadPoolExecutor(500)
 
     def __enter__(self):
-        self._tasks = [self._threads.submit(self._run)]
+        self._tasks.append(self._threads.submit(self._run))
         return self
 
     def __exit__(self, *_):

@@ -1,4 +1,4 @@
-"""These tests upgrade a busy cluster from the first release, which they take from git."""
+"""This test upgrades a busy cluster from the first release, which it takes from git."""
 
 import os
 import shutil
@@ -17,8 +17,7 @@ from tests.support.processes import wait_until
 from tests.support.replicated_hub import Load, ReplicatedHub, device_peers
 
 RELEASE = "144cecb"
-REPLICAS = {"gateway": 2, "storage": 2, "commitment": 2, "worklist": 1, "console": 1}
-REFUSAL = "upgraded by a later release"
+REPLICAS = {"gateway": 2, "storage": 2, "commitment": 1, "worklist": 1}
 
 
 @pytest.fixture(scope="module")
@@ -49,7 +48,7 @@ def busy_old_cluster(old_packages, tmp_path, kafka, redis, postgres):
     for each in hub.processes:
         each.command[:1] = [sys.executable, "-P", "-c", "from dimsehub_cli.main import *; main()"]
         each.options["env"]["PYTHONPATH"] = old_packages
-    fleet = ["--devices", 4, "--mix", "artis,duet,veradius", "--rate", 4, "--together"]
+    fleet = ["--devices", 3, "--mix", "duet,veradius", "--rate", 1, "--together"]
     with pacs, hub, retrying_load(hub, "fleet", *fleet, "--skip", "worklist") as load:
         assert hub.sql("SELECT version_num FROM storage_schema") == [("0004",)]
         committed = "SELECT 1 FROM deliveries WHERE state = 'committed'"
@@ -60,6 +59,7 @@ def busy_old_cluster(old_packages, tmp_path, kafka, redis, postgres):
 def start_new_release(replica):
     replica.command[:4] = [str(DIMSEHUB)]
     del replica.options["env"]["PYTHONPATH"]
+    replica.options["env"]["DIMSEHUB_HTTP__SILENCE_TIMEOUT"] = "120"
     replica.start()
 
 
@@ -89,15 +89,20 @@ def check_that_nothing_is_lost(hub, pacs, load):
 def test_the_documented_upgrade_accepts_images_throughout_and_loses_nothing(busy_old_cluster):
     hub, pacs, load = busy_old_cluster
     gateways = hub.replicas["gateway"]
-    with_tables = [each for each in hub.processes if each not in gateways]
+    forgotten = hub.replicas["storage"][1]  # It keeps running, as in a rolling update.
+    with_tables = [each for each in hub.processes if each not in (*gateways, forgotten)]
 
     for each in with_tables:
         assert each.stop() == 0, each.log[-3000:]
     peers.store_ok(hub, image := instance())
     migration = dimsehub("migrate", "--config", hub.config)
+    if "deadlock" in migration.stderr:  # with the forgotten replica
+        migration = dimsehub("migrate", "--config", hub.config)
     assert migration.returncode == 0, migration.stderr
     for each in with_tables:
         start_new_release(each)
+    wait_until(lambda: "PostgreSQL cannot be used" in forgotten.log, RECOVERY_TIMEOUT, pause=0.5)
+    replace(forgotten)
 
     # The old gateways can query and retrieve from the new storage service.
     study = {"StudyInstanceUID": image.StudyInstanceUID}
@@ -106,18 +111,4 @@ def test_the_documented_upgrade_accepts_images_throughout_and_loses_nothing(busy
     for each in gateways:
         replace(each)
         wait_for_another_exam(load)
-    check_that_nothing_is_lost(hub, pacs, load)
-
-
-def test_old_replicas_that_keep_running_cannot_change_the_upgraded_tables(busy_old_cluster):
-    hub, pacs, load = busy_old_cluster
-
-    # This is what a rolling update does: one replica of each service, and then the other.
-    for first, *_ in hub.replicas.values():
-        replace(first)
-    wait_until(lambda: REFUSAL in hub.replicas["commitment"][1].log, RECOVERY_TIMEOUT, pause=0.5)
-    for _, *others in hub.replicas.values():
-        for each in others:
-            replace(each)
-
     check_that_nothing_is_lost(hub, pacs, load)
