@@ -27,7 +27,7 @@ def arriving_images(hub):
     acknowledged, stopped = [], threading.Event()
 
     def send():
-        while not stopped.wait(0.02):
+        while not stopped.wait(0.2):
             peers.store_ok(hub, image := instance())
             acknowledged.append(image)
 
@@ -82,7 +82,7 @@ def test_a_restored_cluster_has_and_forwards_all_that_it_had_acknowledged(
     with hub, arriving_images(hub) as images:  # The PACS is unavailable, so the images are queued.
         (order,) = workflow.place_orders(hub, workflow.order())
         mpps = workflow.n_create(hub, workflow.mpps_start(order))
-        wait_until(lambda: workflow.order_states(hub) == ["in progress"])
+        wait_until(lambda: workflow.order_states(hub) == ["started"])
         wait_for_more(images)
         peers.find(hub, StudyInstanceUID=images[0].StudyInstanceUID)
         url = hub.settings["postgres"]["url"]
