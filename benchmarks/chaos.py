@@ -7,7 +7,6 @@ from collections import Counter
 from contextlib import ExitStack
 from pathlib import Path
 
-from benchmarks import failover
 from benchmarks.clusters import say, servers, working_folder
 from tests.support import fork_server
 from tests.support.chaos import drain, inject_faults, plant_losses, retrying_load
@@ -22,8 +21,7 @@ DEVICES = 20
 _AUDIT_TIMEOUT = 3 * 3600
 
 
-def overlap(folder: Path, options: argparse.Namespace) -> None:
-    """Cause many faults, some of them at once, in a cluster with one server of each kind."""
+def run(folder: Path, options: argparse.Namespace) -> None:
     with ExitStack() as stack:
         disk = stack.enter_context(BlobDisk(folder, 500 + options.instances // 16))
         (folder / "pacs").mkdir()
@@ -48,7 +46,7 @@ def overlap(folder: Path, options: argparse.Namespace) -> None:
         metrics_options = [
             part for e in hub.processes for part in ("--metrics", f"{e.url}/metrics")
         ]
-        fleet = ["--devices", DEVICES, "--calling-ae", "LOAD#", "--rate", options.rate or 30]
+        fleet = ["--devices", DEVICES, "--calling-ae", "LOAD#", "--rate", options.rate]
         fleet += [
             "--seed",
             options.seed,
@@ -109,27 +107,22 @@ def _check_outputs(
     assert films >= printed and discs >= burnt
 
 
-PARTS = {"overlap": overlap, "failover": failover.run}
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(prog="make chaos ARGS=...")
-    add = parser.add_argument
-    add("names", nargs="*", metavar="NAME", help=f"parts to run (default: all): {', '.join(PARTS)}")
-    add("--seed", type=int, default=1, help="the random seed for faults and exams")
-    add("--rate", type=float, help="instances per second (default: overlap 30, failover 3)")
-    add("--longest", type=float, default=20, help="the longest fault, in seconds")
-    add("--faults", type=int, default=100, help="overlap: the minimum number of faults")
-    add("--instances", type=int, default=50_000, help="overlap: the minimum number of instances")
-    add("--only", action="append", default=[], metavar="FAULT", help="failover: cause this fault")
-    add("--folder", type=Path, default=Path("/var/tmp"), help="where to put the data")
+    parser.add_argument("--seed", type=int, default=1, help="the random seed for faults and exams")
+    parser.add_argument("--faults", type=int, default=100, help="the minimum number of faults")
+    parser.add_argument(
+        "--instances", type=int, default=50_000, help="the minimum number of instances"
+    )
+    parser.add_argument("--rate", type=float, default=30, help="instances per second")
+    parser.add_argument("--longest", type=float, default=20, help="the longest fault, in seconds")
+    parser.add_argument(
+        "--folder", type=Path, default=Path("/var/tmp"), help="where to put the data"
+    )
     options = parser.parse_args()
-    if unknown := set(options.names) - set(PARTS):
-        parser.error(f"There is no part {min(unknown)}. Use --help to list them.")
     fork_server.outside_tests = True
-    for name in options.names or PARTS:
-        with working_folder(options.folder, name) as folder:
-            PARTS[name](folder, options)
+    with working_folder(options.folder, "chaos") as folder:
+        run(folder, options)
 
 
 if __name__ == "__main__":

@@ -74,17 +74,14 @@ def drain(hub):
     ]
 
 
-def plant_losses(hub, load, delete_blob=None):
+def plant_losses(hub, load):
     """Remove a committed instance and an MPPS completion, and check that the audit finds both."""
     lines = (load.folder / "ledger.jsonl").read_text().splitlines()[-4:]
     exam = json.loads(lines[-1])
     lost = exam["commitments"][0]["committed"][0]
     request = {"level": "IMAGE", "keys": {"SOPInstanceUID": lost}}
     ((copy,),) = (page["instances"] for page in hub.storage.call("storage/locate", request))
-    if delete_blob:
-        delete_blob(copy["blob_key"])
-    else:
-        (hub.blobs / copy["blob_key"]).unlink()
+    (hub.blobs / copy["blob_key"]).unlink()
     hub.sql("UPDATE steps SET status = 'IN PROGRESS' WHERE uid = %s", exam["step_uid"])
 
     folder = shutil.copytree(load.folder, hub.folder / "planted")

@@ -2,11 +2,9 @@
 
 import asyncio
 import threading
-from collections import Counter
 from contextlib import suppress
 from itertools import count
 
-import httpx
 import uvloop
 
 PIXEL_DATA = b"\xe0\x7f\x10\x00"
@@ -31,16 +29,10 @@ class BackgroundLoop:
 
 
 class LoadBalancer:
-    """The balancer passes each connection to the next backend port that accepts it.
+    """The balancer passes each connection to the next backend port that accepts it."""
 
-    With the backends' `health_urls`, it works as the Compose file's HAProxy does: it avoids a
-    backend that has failed two checks, and prefers the one with the fewest connections.
-    """
-
-    def __init__(self, port, backends, health_urls=None):
+    def __init__(self, port, backends):
         self.port = port
-        self._health_urls = dict(zip(backends, health_urls, strict=True)) if health_urls else {}
-        self._failed_checks, self._connections = Counter(), Counter()
         self._backends = backends
         self._turns = count()
         # How many connections to cut in the middle of an image's pixel data.
@@ -53,23 +45,12 @@ class LoadBalancer:
         self._server = await asyncio.start_server(
             self._connected, "127.0.0.1", self.port, backlog=1024
         )
-        self._relays |= {asyncio.create_task(self._check(port)) for port in self._health_urls}
 
     async def stop(self):
         self._server.close()
         for task in self._relays:
             task.cancel()
         await asyncio.gather(*self._relays, return_exceptions=True)
-
-    async def _check(self, port):
-        async with httpx.AsyncClient(trust_env=False, verify=False, timeout=5) as client:
-            while True:
-                is_up = False
-                with suppress(httpx.TransportError):
-                    response = await client.get(f"{self._health_urls[port]}/readyz")
-                    is_up = '"process":"ok"' in response.text
-                self._failed_checks[port] = 0 if is_up else self._failed_checks[port] + 1
-                await asyncio.sleep(2 if is_up else 0.5)
 
     def _connected(self, reader, writer):
         task = asyncio.create_task(self._relay(reader, writer))
@@ -96,24 +77,19 @@ class LoadBalancer:
 
         try:
             if backend := await self._connect():
-                port, from_backend, to_backend = backend
-                self._connections[port] += 1
+                from_backend, to_backend = backend
                 await asyncio.gather(
                     _copy(from_caller, to_backend, cut_request_at),
                     _copy(from_backend, to_caller, cut_response_at),
                 )
-                self._connections[port] -= 1
         finally:
             to_caller.close()
 
     async def _connect(self):
         first = next(self._turns) % len(self._backends)
-        ports = self._backends[first:] + self._backends[:first]
-        if self._health_urls:
-            ports.sort(key=lambda port: (self._failed_checks[port] >= 2, self._connections[port]))
-        for port in ports:
+        for port in self._backends[first:] + self._backends[:first]:
             with suppress(OSError):
-                return port, *await asyncio.open_connection("127.0.0.1", port)
+                return await asyncio.open_connection("127.0.0.1", port)
         return None
 
 

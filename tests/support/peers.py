@@ -48,11 +48,10 @@ def window(invoked, performed):
 
 
 @contextmanager
-def associated(hub, contexts, calling="MODALITY", called=None, handlers=(), timeout=90, **options):
+def associated(hub, contexts, calling="MODALITY", called=None, handlers=(), **options):
     """Yield an association. Each context is a SOP class, or (SOP class, transfer syntaxes)."""
     ae = AE(calling)
-    ae.dimse_timeout = ae.network_timeout = timeout
-    ae.acse_timeout = min(timeout, ae.acse_timeout)
+    ae.dimse_timeout = ae.network_timeout = 90
     pairs = [each if isinstance(each, tuple) else (each, [EXPLICIT]) for each in contexts]
     association = ae.associate(
         hub.host,

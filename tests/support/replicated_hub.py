@@ -20,13 +20,7 @@ from tests.support.processes import Process, free_port
 class ReplicatedHub(ClusterHub):
     """This cluster has `counts[name]` replicas of each service, behind load balancers."""
 
-    def __init__(self, folder, kafka, redis, postgres, counts, settings=None, checks_health=False):
-        """With `checks_health`, the load balancers stop using a frozen replica."""
-
-        def balancer(port, backends, name):
-            urls = [each.url for each in self.replicas[name]] if checks_health else None
-            return LoadBalancer(port, backends, urls)
-
+    def __init__(self, folder, kafka, redis, postgres, counts, settings=None):
         usual = {"kafka": {"partitions": 8}, "dicom": {"max_associations": 2000}}
         super().__init__(folder, kafka, redis, postgres, merged(usual, settings or {}))
         self.servers = {"Kafka": kafka, "Redis": redis, "PostgreSQL": postgres}
@@ -35,13 +29,13 @@ class ReplicatedHub(ClusterHub):
         for gateway, port in zip(self.replicas["gateway"], self.dicom_ports, strict=True):
             gateway.options["env"]["DIMSEHUB_DICOM__PORT"] = str(port)
         self.services = {name: first for name, (first, *_) in self.replicas.items()}
-        self.dicom_balancer = balancer(self.port, self.dicom_ports, "gateway")
+        self.dicom_balancer = LoadBalancer(self.port, self.dicom_ports)
         self._balancers = [self.dicom_balancer]
         urls = {name: service.url for name, service in self.services.items()}
         for name in (name for name, n in counts.items() if n > 1):
             ports = [urlsplit(each.url).port for each in self.replicas[name]]
             port = free_port()
-            self._balancers.append(balancer(port, ports, name))
+            self._balancers.append(LoadBalancer(port, ports))
             urls[name] = f"http://127.0.0.1:{port}"
         self.configure({"services": urls})
 
