@@ -11,8 +11,8 @@ x-confined: &confined
 
 x-logged: &logged
   restart: unless-stopped
-  # Docker's default log driver never rotates its files.
-  logging: {driver: local}
+  # By default, Docker never rotates its logs. Podman does not have the driver `local`.
+  logging: {driver: json-file, options: {max-size: 20m, max-file: "5"}}
 
 x-settings: &settings
   TZ: ${TZ:-UTC}
@@ -33,8 +33,11 @@ x-settings: &settings
   DIMSEHUB_SERVICES__CONSOLE: http://console:8080
   DIMSEHUB_HL7__HOST: 0.0.0.0
   DIMSEHUB_HL7__PORT: 2575
-  # HL7 arrives through the balancer, which checks the real sender against HL7_SENDERS.
+  # Connections from the Docker host itself arrive from an address in the hub's network.
   DIMSEHUB_HL7__ALLOW_FROM: *network
+  # DICOM and HL7 arrive through the balancer, which names the caller with the PROXY protocol.
+  DIMSEHUB_DICOM__TRUSTED_PROXIES: *network
+  DIMSEHUB_HL7__TRUSTED_PROXIES: *network
 
 # What all eight services have in common. The image defines their health check.
 x-service: &service
@@ -71,9 +74,15 @@ services:
       DIMSEHUB_SHUTDOWN__DRAIN: 300
       DIMSEHUB_SHUTDOWN__IDLE: 30
 
+  worklist:
+    <<: *service
+    command: [serve, worklist]
+    environment:
+      <<: *settings
+      DIMSEHUB_HL7__ALLOW_FROM: ${HUB_NETWORK:-172.29.112.0/24} ${HL7_SENDERS:-127.0.0.1}
+
   storage: {<<: *service, command: [serve, storage]}
   commitment: {<<: *service, command: [serve, commitment]}
-  worklist: {<<: *service, command: [serve, worklist]}
   print: {<<: *service, command: [serve, print]}
   media: {<<: *service, command: [serve, media]}
 
@@ -99,8 +108,6 @@ services:
     image: haproxy:3.2
     command: [haproxy, -f, /etc/dimsehub/haproxy.cfg]
     environment:
-      HUB_NETWORK: *network
-      HL7_SENDERS: ${HL7_SENDERS:-127.0.0.1}
       HTTP_PROXIES: ${HTTP_PROXIES:-127.0.0.1}
     ports:
       - ${HTTP_ADDRESS:-127.0.0.1:8080}:8080
@@ -114,7 +121,8 @@ services:
     <<: *confined
     build: .
     image: dimsehub
-    pull_policy: build
+    # Compose builds the image if it is missing. With `build`, each `up` could recreate all services.
+    pull_policy: never
     # New volumes belong to root.
     user: "0"
     network_mode: none

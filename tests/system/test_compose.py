@@ -29,7 +29,7 @@ ORDER = ["secrets", "postgres", "redis", "balancer", "migrate", *ServiceName, "g
 
 @pytest.fixture(scope="module")
 def stage(tmp_path_factory, kafka):
-    """Run the containers on the tests' Kafka. The trial overlay's test covers Kafka's variables."""
+    """Run the containers on the tests' Kafka. `make rehearse` covers Kafka's variables."""
     folder = tmp_path_factory.mktemp("compose")
     project = compose(
         HUB_NETWORK="127.0.0.0/24",
@@ -62,6 +62,7 @@ def test_dicomweb_and_the_console_share_one_address(stage):
     url = "http://{}:{}".format(*stage.address("balancer", 8080))
     headers = {"Authorization": f"Bearer {TOKEN}"}
     client, image = DICOMwebClient(f"{url}/dicom-web", headers=headers), instance()
+    image.preamble = bytes(128)  # Without it, dicomweb-client sends no Part 10 file.
 
     client.store_instances([image])
     (metadata,) = client.retrieve_study_metadata(image.StudyInstanceUID)

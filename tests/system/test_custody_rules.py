@@ -48,6 +48,20 @@ def pick(choices, number):
     return choices[number % len(choices)]
 
 
+def dataset_of(image):
+    return instance(
+        side=2,
+        SOPInstanceUID=image.slot,
+        PatientID=image.patient,
+        PatientName=f"Phantom^{image.patient}",
+        PatientBirthDate=BORN,
+        StudyInstanceUID=image.study,
+        SeriesInstanceUID=f"{image.study}.1",
+        AccessionNumber="1",
+        PixelData=image.number.to_bytes(8, "little"),
+    )
+
+
 class Custody(CustodyMachine):
     """Each rule does one action to both the hub and the model."""
 
@@ -89,17 +103,7 @@ class Custody(CustodyMachine):
         return [image for image in self.model.acknowledged if isinstance(image.slot, str)]
 
     def _send(self, image, sender):
-        dataset = instance(
-            side=2,
-            SOPInstanceUID=image.slot,
-            PatientID=image.patient,
-            PatientName=f"Phantom^{image.patient}",
-            PatientBirthDate=BORN,
-            StudyInstanceUID=image.study,
-            SeriesInstanceUID=f"{image.study}.1",
-            AccessionNumber="1",
-            PixelData=image.number.to_bytes(8, "little"),
-        )
+        dataset = dataset_of(image)
         if sender == ARCHIVE:
             self.peers[ARCHIVE].holds[image.slot] = Stored.of(encoded(dataset))
         self.rig.store(dataset, sender)
@@ -423,5 +427,21 @@ def test_a_merge_reaches_the_hidden_side_of_a_conflict(new_machine):
         machine.merge("A", resend=False)
 
         assert conflicts_in(machine.rig) == {(("B", "2.25.3"), 1)}
+    finally:
+        machine.teardown()
+
+
+def test_an_image_that_returns_after_its_deletion_stays_if_no_route_archives_it(new_machine):
+    machine = new_machine()
+    try:
+        machine.begin([], [("2.25.11", ("B", "2.25.2"), ARCHIVE)])
+        machine.let_everything_finish()
+        machine.change_routes([])
+        machine.send_again(0, "CT1", is_changed=False)
+        machine.observe()
+
+        machine.let_everything_finish()
+
+        assert machine.peers[ARCHIVE].holds["2.25.11"] in machine.rig.files()
     finally:
         machine.teardown()

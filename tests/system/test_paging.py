@@ -5,6 +5,7 @@ import pytest
 from dimsehub.contracts.calls.catalogue import all_calls
 from tests.support import peers, workflow
 from tests.support.commitment_peers import Modality
+from tests.support.custody.instances import wait_for_index
 from tests.support.doses import irradiation, report, total_dap
 from tests.support.http_api import call_api, call_single, new_token, post
 from tests.support.instances import instance
@@ -18,6 +19,7 @@ LISTS = [
 ]
 # The fixture gives every other list at least two entries.
 MAY_BE_SHORT = ("/jobs", "/queues", "dead-letters", "kept-studies")
+MAY_BE_SHORT += ("pull-differences", "prefetches", "storage/tags")
 # An entry's state may change between two requests, so only these fields are compared.
 IDENTIFYING = ("id", "uid", "study", "sop_instance_uid", "name", "title", "peer")
 
@@ -28,12 +30,22 @@ def more_services():
 
 
 @pytest.fixture(scope="module")
-def hub_settings():
+def hub_settings(mode):
+    """Depend on `mode`, so that each hub has its own ports."""
     names = ("PACS", "RIS1", "RIS2")
     return {
         "peers": {
             name: {"host": "127.0.0.1", "port": free_port(), "echo_interval": 2} for name in names
+        }
+        | {
+            "AI": {
+                "host": "127.0.0.1",
+                "port": free_port(),
+                "deidentify": "basic",
+                "reidentify": True,
+            }
         },
+        "deidentification": {"secret": "a secret that is only for tests"},
         "routes": [{"name": name, "to": [name], "when": {"StudyID": "NONE"}} for name in names],
         "worklist": {"upstream": [{"peer": "RIS1"}, {"peer": "RIS2"}]},
         "hl7": {"port": free_port()},
@@ -48,17 +60,25 @@ def add_entries(hub, viewed):
     sent, deleted = instance(), instance()
     conflicting = instance(SOPInstanceUID=image.SOPInstanceUID)
     dose = report(total_dap(0.001), irradiation(0.001))
-    images = (image, sent, deleted, conflicting, dose, presentation_state_for(viewed))
+    images = (image, sent, deleted, dose, presentation_state_for(viewed))
     peers.store_ok(hub, *images, calling=unique_name()[:16])
+    wait_for_index(hub)
+    peers.store_ok(hub, conflicting)
+    peers.store_ok(hub, instance(), calling="AI")  # it is held
+    peers.store_ok(hub, for_ai := instance())
+    call_single(hub, "storage/send", study=for_ai.StudyInstanceUID, peer="AI")
+    wait_until(lambda: call_api(hub, "storage/round-trips", study=for_ai.StudyInstanceUID))
     workflow.n_create(hub, workflow.mpps_start(order))
     Modality().request_and_release(hub, [image])
     new_token(hub, "read")
     call_api(hub, "print/print", studies=[image.StudyInstanceUID], film_size="8INX10IN")
     call_single(hub, "media/export", studies=[image.StudyInstanceUID])
+    call_single(hub, "media/research-export", studies=[image.StudyInstanceUID])
     job = call_single(hub, "storage/send", study=sent.StudyInstanceUID, peer="PACS")["id"]
     wait_until(lambda: call_single(hub, "storage/explain-job", id=job)["state"] == "done")
     call_api(hub, "storage/reject", study=sent.StudyInstanceUID)
     call_api(hub, "storage/delete-study", study=deleted.StudyInstanceUID, force=True)
+    call_single(hub, "storage/start-pull", peer="RIS1")
     other_person = f"PID|||{image.PatientID}||Other^Person||19990909"
     workflow.send_accepted_hl7(hub, workflow.message("EVN|A08", other_person, kind="ADT^A08"))
 
@@ -83,11 +103,13 @@ def pages_fit_together(hub, call, request):
 
 def test_the_pages_of_every_list_are_parts_of_the_whole_list(hub):
     peers.store_ok(hub, viewed := instance())
-    with StorageScp("PACS", hub.settings["peers"]["PACS"]["port"]):
+    pacs, ai = (StorageScp(name, hub.settings["peers"][name]["port"]) for name in ("PACS", "AI"))
+    with pacs, ai:
         for _ in range(3):
             add_entries(hub, viewed)
     requests = {
         "storage/presentations": {"study": viewed.StudyInstanceUID},
+        "storage/pull-differences": {"id": call_api(hub, "storage/pulls")[0]["id"]},
         "console/audit": {"kinds": ["received"]},
     }
 
@@ -114,6 +136,8 @@ def test_only_queries_have_a_limit_without_an_offset():
     ("route", "request_fields", "status"),
     [
         ("storage/resolve-conflict", {"id": "none", "resolution": "discard"}, 404),
+        ("storage/resolve-hold", {"id": "none", "action": "retry"}, 404),
+        ("storage/dismiss-round-trip", {"id": "none"}, 404),
         ("storage/restore", {"study": "1.2.3"}, 404),
         ("storage/correct-attributes", {"study": "1.2.3", "values": {"StudyID": "1"}}, 404),
         ("worklist/decide-review", {"id": "none", "is_same_person": True}, 404),

@@ -27,6 +27,8 @@ from dimsehub_cli.commands import (
     find,
     get,
     hl7,
+    holds,
+    hooks,
     jobs,
     load,
     media,
@@ -35,9 +37,13 @@ from dimsehub_cli.commands import (
     ohif,
     orders,
     print_images,
+    priors,
+    pull,
+    pulls,
     reindex,
     restore,
     reviews,
+    round_trips,
     routes,
     send,
     serve,
@@ -95,11 +101,17 @@ app.command(rich_help_panel=MAINTENANCE)(reindex.reindex)
 app.command(rich_help_panel=MAINTENANCE)(backup.backup)
 app.command(rich_help_panel=MAINTENANCE)(restore.restore)
 app.command(rich_help_panel=MAINTENANCE)(associations.associations)
+app.command(rich_help_panel=MAINTENANCE)(pull.pull)
+app.command(rich_help_panel=MAINTENANCE)(pull.compare)
+app.add_typer(pulls.app, name="pulls", rich_help_panel=MAINTENANCE)
 app.add_typer(routes.app, name="routes", rich_help_panel=MAINTENANCE)
 app.add_typer(jobs.app, name="jobs", rich_help_panel=MAINTENANCE)
 app.add_typer(commitments.app, name="commitments", rich_help_panel=MAINTENANCE)
 app.add_typer(studies.app, name="studies", rich_help_panel=MAINTENANCE)
 app.add_typer(conflicts.app, name="conflicts", rich_help_panel=MAINTENANCE)
+app.add_typer(holds.app, name="holds", rich_help_panel=MAINTENANCE)
+app.add_typer(hooks.app, name="hooks", rich_help_panel=MAINTENANCE)
+app.add_typer(round_trips.app, name="round-trips", rich_help_panel=MAINTENANCE)
 app.add_typer(events.app, name="events", rich_help_panel=MAINTENANCE)
 
 app.command(rich_help_panel=SECURITY)(certs.certs)
@@ -112,6 +124,7 @@ app.add_typer(media.app, name="media", rich_help_panel=FILMS)
 app.command(rich_help_panel=FILMS)(cohort.cohort)
 
 app.add_typer(orders.app, name="orders", rich_help_panel=EXAMS)
+app.add_typer(priors.app, name="priors", rich_help_panel=EXAMS)
 app.add_typer(steps.app, name="steps", rich_help_panel=EXAMS)
 app.add_typer(hl7.app, name="hl7", rich_help_panel=EXAMS)
 app.add_typer(correct.app, name="correct", rich_help_panel=EXAMS)

@@ -40,6 +40,7 @@ from dimsehub_storage.custody.records import (
     records_of_instances,
 )
 from dimsehub_storage.custody.withdrawals import Withdrawal, queue_withdrawals
+from dimsehub_storage.incoming.routes import adjusted_targets
 from dimsehub_storage.index.current_version import CurrentVersion
 from dimsehub_storage.index.decision import IndexDecision
 from dimsehub_storage.index.headers import read_item
@@ -60,7 +61,7 @@ class RoutingPlan:
     targets: list[SendTarget]
     is_for_receipt: bool  # a new C-STORE also queues again what has failed or was waived
     sender: str | None = None  # the peer that has just sent this version
-    is_from_archive: bool = False
+    is_from_archive: bool = False  # the sender is an archive, or the hub has fetched from it
 
     @property
     def study_uid(self) -> str:
@@ -101,10 +102,14 @@ class Router:
                 receipts_to_route = receipts
             else:
                 receipts_to_route = []
+            receipts_to_route = [each for each in receipts_to_route if not each.skips_routes]
             targets = (
                 [] if current.is_rejected else routes.targets(decision, current, receipts_to_route)
             )
-            is_archive = bool(sender) and settings.caller(sender or "").commitment
+            if uses_routes and receipts_to_route and not current.is_rejected:
+                targets = adjusted_targets(settings, decision, targets)
+            is_fetched = bool(new_receipt and new_receipt.retrieval)
+            is_archive = bool(sender) and (is_fetched or settings.caller(sender or "").commitment)
             if targets or is_archive or decision.before.entry:
                 plan = RoutingPlan(decision, current, targets, is_for_receipt, sender, is_archive)
                 plans.append(plan)

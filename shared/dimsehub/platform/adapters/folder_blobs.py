@@ -5,7 +5,6 @@ import os
 import shutil
 import threading
 import time
-import weakref
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import lru_cache
@@ -167,21 +166,31 @@ class _FolderDraft:
 
 
 class _Folder:
-    """An open folder. Threads that rename files into it at the same time share one fsync."""
+    """A folder of blobs. Threads that rename files into it at the same time share one fsync.
+
+    It is not kept open. A descriptor would prevent an unmount, and would still lead to the old
+    folder after a share was remounted or a folder was replaced.
+    """
 
     def __init__(self, path: str) -> None:
+        self._path = path
         make_durable_folder(Path(path))
-        self._descriptor = os.open(path, os.O_RDONLY)
-        weakref.finalize(self, os.close, self._descriptor)
         self._flush_lock = threading.Lock()
         self._flushes_started = self._flushes_finished = 0
 
     def move_in(self, draft_path: str, name: str) -> None:
-        os.rename(draft_path, name, dst_dir_fd=self._descriptor)
+        descriptor = os.open(self._path, os.O_RDONLY)
+        try:
+            os.rename(draft_path, name, dst_dir_fd=descriptor)
+            self._flush(descriptor)
+        finally:
+            os.close(descriptor)
+
+    def _flush(self, descriptor: int) -> None:
         # A flush that had begun already may have missed this thread's rename.
         needed = self._flushes_started + 1
         with self._flush_lock:
             if self._flushes_finished < needed:
                 self._flushes_started += 1
-                os.fsync(self._descriptor)
+                os.fsync(descriptor)
                 self._flushes_finished = self._flushes_started
