@@ -110,6 +110,8 @@ async def test_a_replica_with_very_many_keys_publishes_them_without_a_poll(start
     assert [number for _, number in published] == list(range(1200))
 
 
+# SQLite uses the IDs of deleted rows again, so only one process may relay its outbox.
+@pytest.mark.parametrize("open_tables", ["postgres"], indirect=True)
 async def test_each_study_keeps_its_order_while_replicas_freeze_at_random(start_replicas):
     published, *replicas = await start_replicas(3, poll_interval=0.05)
     rng, written = random.Random(1), []
