@@ -153,7 +153,7 @@ groups:
         expr: |
           max by (service, queue) (dimsehub_jobs_oldest_seconds{queue!~"pulls from .*"}) > 4 * 3600
           unless max by (service, queue) (dimsehub_queue_paused) == 1
-          unless on (queue) max_over_time(dimsehub_queue_outside_hours[4h]) == 1
+          unless on (queue) max_over_time(dimsehub_queue_off_schedule[4h]) == 1
         labels: {severity: warning}
         annotations:
           summary: "A job in the queue {{ $labels.queue }} has not finished after 4 hours."

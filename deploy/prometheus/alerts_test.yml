@@ -295,7 +295,7 @@ tests:
         values: 1x5
       - series: dimsehub_jobs_oldest_seconds{service="storage", queue="NIGHT"}
         values: 14300+60x5
-      - series: dimsehub_queue_outside_hours{queue="NIGHT"}
+      - series: dimsehub_queue_off_schedule{queue="NIGHT"}
         values: 1 0x4
     alert_rule_test:
       - {alertname: QueueStalled, eval_time: 1m, exp_alerts: []}

@@ -3,6 +3,7 @@
 import ast
 import subprocess
 import sys
+from collections import defaultdict
 from pathlib import Path
 
 import pytest
@@ -82,8 +83,11 @@ def test_no_service_falls_back_to_the_default_limits():
     """A service that omits the argument would silently ignore the `[limits]` settings."""
     paths = [*ROOT.glob("shared/**/*.py"), *ROOT.glob("services/**/*.py")]
     trees = {path: ast.parse(path.read_text()) for path in paths}
-    names = {name for tree in trees.values() for name in names_with_optional_limits(tree)}
-    assert "read_data_set" in names
+    names_by_package = defaultdict(set)
+    for path, tree in trees.items():
+        package = next(p for p in path.relative_to(ROOT).parts if p.startswith("dimsehub"))
+        names_by_package[package].update(names_with_optional_limits(tree))
+    assert "read_data_set" in names_by_package["dimsehub"]
 
     omissions = []
     for path, tree in trees.items():
@@ -97,6 +101,7 @@ def test_no_service_falls_back_to_the_default_limits():
             name = ast.unparse(call.func)
             qualifier, _, attribute = name.partition(".")
             source = imported.get(qualifier, "")
+            names = names_by_package[source.partition(".")[0]]
             is_via_module = source.startswith("dimsehub.dicom") and attribute in names
             if source and (name in names or is_via_module) and "limits" not in ast.unparse(call):
                 omissions.append(f"{path.relative_to(ROOT)}:{call.lineno}")

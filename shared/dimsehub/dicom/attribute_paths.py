@@ -19,7 +19,7 @@ from dimsehub.dicom.attributes import (
 )
 from dimsehub.dicom.charsets import CharacterSet, character_set
 from dimsehub.dicom.elements import Element, Elements, Encoding, MalformedDataSet, tag_of, vr_of
-from dimsehub.dicom.limits import Limits
+from dimsehub.dicom.limits import DEFAULT_LIMITS, Limits
 from dimsehub.dicom.reader import parse_data_set, read_data_set
 from dimsehub.dicom.tags import PrivateTag, is_creator, parse_attribute
 from dimsehub.dicom.uids import IMPLICIT
@@ -79,11 +79,14 @@ class Item:
     elements: Elements
     order: str
     charset: CharacterSet
+    limits: Limits
 
     @classmethod
-    def of(cls, elements: Elements, transfer_syntax: str = IMPLICIT) -> Self:
+    def of(
+        cls, elements: Elements, transfer_syntax: str = IMPLICIT, *, limits: Limits = DEFAULT_LIMITS
+    ) -> Self:
         charset = character_set_of(elements, character_set(""))
-        return cls(elements, Encoding.of(transfer_syntax).order, charset)
+        return cls(elements, Encoding.of(transfer_syntax).order, charset, limits)
 
     @classmethod
     def read(
@@ -94,7 +97,7 @@ class Item:
         elements = read_data_set(
             file, transfer_syntax, wanted=tags, last_tag=max(tags), limits=limits
         )
-        return cls.of(elements, transfer_syntax)
+        return cls.of(elements, transfer_syntax, limits=limits)
 
     def text(self, name: AttributeName) -> str:
         """Return the attribute as text, which is empty if it is absent or is bulk data."""
@@ -118,9 +121,11 @@ class Item:
         value = element.value if element else None
         order = self.order
         if isinstance(value, bytes):
-            value, order = _items_in_bytes(value), "<"
+            value, order = _items_in_bytes(value, self.limits), "<"
         items = value if isinstance(value, list) else []
-        return [Item(each, order, character_set_of(each, self.charset)) for each in items]
+        return [
+            Item(each, order, character_set_of(each, self.charset), self.limits) for each in items
+        ]
 
     def texts_at(self, path: list[AttributeName]) -> Iterator[str]:
         """Yield the attribute at the end of the path, from each item that the path leads to."""
@@ -150,13 +155,13 @@ def _vr_to_decode(name: AttributeName, element: Element) -> str:
     return element.vr if name.vr == "UN" or is_number_as_text else name.vr
 
 
-def _items_in_bytes(value: bytes) -> list[Elements]:
+def _items_in_bytes(value: bytes, limits: Limits) -> list[Elements]:
     """Parse a private sequence, which is only bytes in Implicit VR (PS3.5 6.2.2)."""
     if not value.startswith(_ITEM_START):
         return []
     header = struct.pack("<HHL", _CONTENT_SEQUENCE >> 16, _CONTENT_SEQUENCE & 0xFFFF, len(value))
     try:
-        items = parse_data_set(header + value, IMPLICIT)[_CONTENT_SEQUENCE].value
+        items = parse_data_set(header + value, IMPLICIT, limits=limits)[_CONTENT_SEQUENCE].value
     except MalformedDataSet:
         return []
     return items if isinstance(items, list) else []

@@ -40,7 +40,8 @@ class CohortApi:
     async def _export(self, request: calls.CohortRequest) -> AsyncGenerator[calls.CohortOrder]:
         site = self._source.current.deidentification
         profile = request.deidentify or site.research
-        Deidentifier(profile, site)  # This fails now, not in the job, if no secret is set.
+        # This fails now, not in the job, if no secret is set.
+        Deidentifier(profile, site, limits=self._source.current.limits.for_services())
         found = await asyncio.to_thread(
             read_identifier_list,
             request.name,

@@ -12,7 +12,7 @@ USED = PolledGauge(
 )
 PEER_UP = PolledGauge("dimsehub_peer_up", "1 if the peer responded to its latest echo.", ["peer"])
 OUTSIDE_HOURS = PolledGauge(
-    "dimsehub_queue_outside_hours", "1 outside the sending hours of the queue's peer.", ["queue"]
+    "dimsehub_queue_off_schedule", "1 outside the sending hours of the queue's peer.", ["queue"]
 )
 
 

@@ -173,7 +173,9 @@ class PeerMonitor:
         settings = self._source.current
         contexts = [scu.uncompressed_context(uids.VERIFICATION)]
         address = Address.of(ae_title, settings)
-        async with await request_association(address, contexts, settings.dicom) as association:
+        limits = settings.limits.for_services()
+        association = await request_association(address, contexts, settings.dicom, limits=limits)
+        async with association:
             if association.context_for(uids.VERIFICATION):
                 await scu.echo(association)
 

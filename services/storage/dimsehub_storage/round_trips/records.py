@@ -78,7 +78,8 @@ class RoundTripRecorder:
         self, peer: str, profile: DeidentificationProfile, versions: Sequence[StoredVersion]
     ) -> list[str]:
         """Record the versions as sources, and return the IDs of their trips."""
-        deidentifier = Deidentifier(profile, self._source.current.deidentification)
+        site = self._source.current.deidentification
+        deidentifier = Deidentifier(profile, site, limits=self._limits)
         trip_ids = set()
         for start in range(0, len(versions), _PAGE_SIZE):
             page = versions[start : start + _PAGE_SIZE]

@@ -20,6 +20,7 @@ from dimsehub.dicom.attributes import (
     encode_attributes,
 )
 from dimsehub.dicom.charsets import UTF8, character_set
+from dimsehub.dicom.limits import DEFAULT_LIMITS
 from dimsehub.dicom.uids import EXPLICIT
 from dimsehub.platform.hooks.messages import HookRequest, HookResponse
 
@@ -100,7 +101,8 @@ def _attributes_of(dataset: Dataset) -> Attributes:
     buffer.is_implicit_VR = False
     buffer.is_little_endian = True
     write_dataset(buffer, dataset)
-    return decode_attributes(buffer.getvalue(), EXPLICIT)
+    # A hook's process has no settings, and the site's own code has made this data set.
+    return decode_attributes(buffer.getvalue(), EXPLICIT, limits=DEFAULT_LIMITS)
 
 
 def _record_previous_values(dataset: Dataset, original: Dataset, tags: list[BaseTag]) -> None:
