@@ -5,7 +5,7 @@ PIN := $(BIN)/uv pip compile pyproject.toml --quiet --universal --python-version
 # The tests start hundreds of processes, and each would compile the sources again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run demo check test rehearse fuzz lint format bench load chaos pins schemas surface servers
+.PHONY: run demo check test test-all rehearse fuzz lint format bench load chaos pins schemas surface servers
 
 run: .venv/.run  ## Start the hub. Options go in ARGS, as in ARGS="--data /srv/dimsehub".
 	@exec $(BIN)/dimsehub up $(ARGS)
@@ -14,13 +14,16 @@ demo: .venv/.run  ## Start a hub in .demo, and play five devices through it.
 	@exec $(BIN)/python -m dimsehub_cli.demo .demo
 
 test: servers  ## Run the tests. Options for pytest go in ARGS.
+	$(BIN)/pytest --numprocesses 3 --dist loadfile -m "not exhaustive" $(ARGS)
+
+test-all: servers  ## Also run the long tests that repeat others in a cluster or with more cases.
 	$(BIN)/pytest --numprocesses 3 --dist loadfile $(ARGS)
 
 check: lint  ## Run the linters, the type checker and the tests that need no server.
 	$(BIN)/pytest --numprocesses auto --dist worksteal -m "not (hub or cluster or orthanc or browser)" $(ARGS)
 
 fuzz: .venv/.dev  ## Try damaged input and random sequences of actions for some minutes, with a new seed.
-	DIMSEHUB_FUZZ=$(or $(ARGS),20000) $(BIN)/pytest --numprocesses auto --timeout 0 tests/unit/test_fuzz.py tests/system/test_custody_rules*.py
+	DIMSEHUB_FUZZ=$(or $(ARGS),20000) $(BIN)/pytest --numprocesses auto --timeout 0 -m "not exhaustive" tests/unit/test_fuzz.py tests/system/test_custody_rules*.py
 
 rehearse: servers  ## Run the image, Compose and the Kubernetes overlays on Podman, and try Keycloak and OHIF.
 	$(BIN)/python -m tests.support.containers.install

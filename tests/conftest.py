@@ -1,5 +1,6 @@
 """These fixtures start the servers and the hubs for all tests."""
 
+import gc
 from contextlib import ExitStack
 
 import pytest
@@ -23,6 +24,11 @@ settings.load_profile("seeded")
 def pytest_collection_modifyitems(items):
     for item in items:
         marks.add_implied_marks(item)
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Otherwise each full collection would walk all modules and tests again.
+    gc.set_threshold(10_000)
 
 
 @pytest.hookimpl(tryfirst=True)

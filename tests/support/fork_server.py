@@ -22,7 +22,7 @@ from functools import cache
 from pathlib import Path
 
 DIMSEHUB = Path(sys.executable).with_name("dimsehub")
-_PACKAGES = "cli gateway storage commitment worklist print media console emulator"
+_PACKAGES = "cli gateway dicomweb storage commitment worklist print media console emulator"
 _READ_LATE = ("DIMSEHUB_", "XDG_", "PYTEST_")  # Other variables may be read during imports.
 _CLOCK = "PYTEST_HUB_CLOCK"  # clocks.VARIABLE; the parent process cannot import that package
 

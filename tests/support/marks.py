@@ -3,6 +3,23 @@
 import pytest
 
 _CLUSTER_NAMES = {"cluster", "cluster on S3", "kafka", "redis", "postgres", "s3"}
+# In a cluster, these modules repeat long tests on adapters that others cover. `make test` runs
+# them embedded, to stay within its time, and `make test-all` runs them in both modes.
+_CLUSTER_IS_A_REPETITION = {
+    "test_audit",
+    "test_emulated_exams",
+    "test_hl7_interface",
+    "test_media",
+    "test_paging",
+    "test_print_outputs",
+    "test_printing",
+    "test_rejection_notes",
+    "test_round_trip",
+    "test_shared_study_uid",
+    "test_site_code",
+    "test_verify_and_reindex",
+    "test_worklist",
+}
 
 running_test = None  # set by conftest.py; None in benchmarks, which use the same servers
 
@@ -15,6 +32,8 @@ def add_implied_marks(item):
         item.add_marker("hub")
     if names & _CLUSTER_NAMES:
         item.add_marker("cluster")
+    if "cluster" in names and item.path.stem in _CLUSTER_IS_A_REPETITION:
+        item.add_marker("exhaustive")
     for mark in names & {"orthanc", "browser"}:
         item.add_marker(mark)
 

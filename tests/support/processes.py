@@ -58,6 +58,12 @@ def small_disk(folder, size):
     ]
 
 
+def _has_ended(process):
+    with suppress(psutil.NoSuchProcess):
+        return not process.is_running() or process.status() == psutil.STATUS_ZOMBIE
+    return True
+
+
 class Process:
     """This child process can be stopped, killed, frozen and restarted. It logs to `log_path`."""
 
@@ -119,8 +125,11 @@ class Process:
 
     def kill(self):
         if self.popen and self.popen.poll() is None:
-            self._signal_all(signal.SIGKILL)
+            self.popen.send_signal(signal.SIGSTOP)  # It must start no further child.
+            killed = self._signal_all(signal.SIGKILL)
             self.popen.wait()
+            # PostgreSQL refuses to start while one of its old processes has the shared memory.
+            wait_until(lambda: all(map(_has_ended, killed)))
 
     @contextmanager
     def frozen(self):
@@ -142,9 +151,11 @@ class Process:
             self.start()
 
     def _signal_all(self, number):
-        for process in self._process_tree():
+        processes = self._process_tree()
+        for process in processes:
             with suppress(psutil.NoSuchProcess):
                 process.send_signal(number)
+        return processes
 
     def _process_tree(self):
         parent = psutil.Process(self.popen.pid)

@@ -64,6 +64,8 @@ class Postgres(Process):
         port = free_port()
         self._server = f"postgresql://hub@127.0.0.1:{port}"
         command = [tools / "postgres", "-D", self._data, "-p", port, "-h", "127.0.0.1", "-k", ""]
+        if marks.running_test and not disk:  # Only benchmarks and power cuts depend on its flushes.
+            command += ["-c", "fsync=off"]
         if certificate:
             for source, name in (certificate.pem, "server.crt"), (certificate.key, "server.key"):
                 shutil.chown(

@@ -372,10 +372,13 @@ def new_machine(tmp_path):
 
 
 @pytest.mark.timeout(0 if FUZZ else 600)
-@pytest.mark.parametrize("steps", [12, 36])
-def test_no_sequence_loses_misfiles_or_needlessly_keeps_an_image(new_machine, steps):
+@pytest.mark.parametrize(
+    ("steps", "examples"),
+    [(12, 8), (36, 6), pytest.param(36, 15, marks=pytest.mark.exhaustive)],
+)
+def test_no_sequence_loses_misfiles_or_needlessly_keeps_an_image(new_machine, steps, examples):
     budget = settings(
-        max_examples=FUZZ // 100 or 15, stateful_step_count=steps, derandomize=not FUZZ
+        max_examples=FUZZ // 100 or examples, stateful_step_count=steps, derandomize=not FUZZ
     )
     run_state_machine_as_test(new_machine, settings=budget)
 

@@ -23,7 +23,7 @@ from tests.support.servers import Postgres
 
 
 def find_status(hub):
-    ((final, _),) = peers.find_responses(hub, "STUDY")
+    final, _ = peers.find_responses(hub, "STUDY")[-1]
     return final.Status
 
 

@@ -344,7 +344,7 @@ def test_a_reader_gets_no_button_that_changes_anything(browser, admin, demo):
         reader.sign_in(token)
         reader.open_exam("Phantom^Ada")
         reader.expect_text("Series")
-        expect(reader.top.get_by_role("button")).to_have_count(0)
+        expect(reader.top.get_by_role("button")).to_have_text(["Test routes"])  # It only reads.
         expect(reader.page.get_by_role("link", name="Audit")).to_have_count(0)
         reader.page.goto(f"{reader.url}#/audit")
         reader.expect_text("This needs the role admin")
