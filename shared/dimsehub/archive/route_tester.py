@@ -54,15 +54,16 @@ class RouteTester:
     def add_file(self, file: IO[bytes], calling_ae: str | None, called_ae: str | None) -> None:
         """Test a DICOM file as if it had just arrived. Does blocking I/O."""
         settings = self._settings
+        limits = settings.limits.for_services()
         try:
             syntax = syntax_of_file(file)
-            elements = read_data_set(file, syntax, limits=settings.limits.for_services())
+            elements = read_data_set(file, syntax, limits=limits)
         except (NotADicomFile, MalformedDataSet) as error:
             raise UsageError(f"The file cannot be read as DICOM. {error}.") from None
-        apply_rules(settings.caller(calling_ae or "").rules_in, elements)
+        apply_rules(settings.caller(calling_ae or "").rules_in, elements, limits=limits)
         sop_class = text_of(elements, "SOPClassUID")
         called_ae = called_ae or settings.dicom.ae_title
-        self.add(Item.of(elements, syntax), sop_class, calling_ae or "", called_ae)
+        self.add(Item.of(elements, syntax, limits=limits), sop_class, calling_ae or "", called_ae)
 
     def add(self, header: Item, sop_class: str, calling_ae: str, called_ae: str) -> None:
         """Test one instance. `header` must have the elements in `tags`."""

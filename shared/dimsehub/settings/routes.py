@@ -8,6 +8,7 @@ from pydantic import Field, model_validator
 
 from dimsehub.dicom.attribute_paths import Item
 from dimsehub.dicom.attributes import to_elements
+from dimsehub.dicom.limits import DEFAULT_LIMITS
 from dimsehub.dicom.uids import uid_name
 from dimsehub.settings.condition_checks import ConditionTable, check_unless
 from dimsehub.settings.conditions import Conditions
@@ -82,7 +83,10 @@ class Route(ConditionalSection):
                 "it can never match, because `not_calling` excludes every AE title in `calling`. "
                 "Remove one of the two"
             )
-        headers = [Item.of(to_elements({"SOPClassUID": uid})) for uid in self.sop_classes]
+        headers = [
+            Item.of(to_elements({"SOPClassUID": uid}), limits=DEFAULT_LIMITS)
+            for uid in self.sop_classes
+        ]
         for test in self.matcher().when.tests:
             if test.name.keyword == "SOPClassUID" and headers and not any(map(test.holds, headers)):
                 raise ValueError(

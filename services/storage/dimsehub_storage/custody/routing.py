@@ -21,6 +21,7 @@ import structlog
 from dimsehub.archive.blob_names import arrival_prefix
 from dimsehub.dicom.attribute_paths import Item
 from dimsehub.dicom.attributes import text, to_elements
+from dimsehub.dicom.limits import DEFAULT_LIMITS
 from dimsehub.platform.jobs import JobRunner
 from dimsehub.platform.ports.blobs import BlobStore, UnreadableBlob
 from dimsehub.settings import Route, Settings, SettingsSource
@@ -250,7 +251,7 @@ class _RouteMatcher:
 
     def _header(self, current: CurrentVersion) -> Item:
         if not self._tags:
-            return Item.of({})
+            return Item.of({}, limits=DEFAULT_LIMITS)  # It has nothing to parse.
         limits = self._settings.limits.for_services()
         try:
             return read_item(self._blobs, current.header.version, self._tags, limits)
@@ -259,7 +260,7 @@ class _RouteMatcher:
                 "cannot read a file; the routes are matched against its indexed attributes only",
                 reason=str(error),
             )
-            return Item.of(to_elements(current.header.attributes))
+            return Item.of(to_elements(current.header.attributes), limits=limits)
 
 
 def _receipts_since_last_replaced(decision: IndexDecision) -> list[Receipt]:

@@ -91,7 +91,8 @@ class Preparer:
         working = await _in_thread(WorkingCopy, folder, self._blobs, received, self._limits)
         arrived_at = arrival_time(copy.file.blob_key)
         if rules := self._source.current.caller(copy.calling_ae).rules_in:
-            await _in_thread(working.edit, partial(apply_rules, rules, now=arrived_at))
+            edit = partial(apply_rules, rules, now=arrived_at, limits=self._limits)
+            await _in_thread(working.edit, edit)
         preparation.is_result = await self._is_result(copy, received)
         if preparation.is_result and not copy.decisions.keeps_pseudonym:
             result = await _in_thread(working.read, Result.of)

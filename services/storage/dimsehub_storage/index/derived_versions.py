@@ -37,7 +37,7 @@ def apply_inbound_rules(
         return make_version(
             blobs,
             header,
-            partial(apply_rules, rules, now=arrival_time(header.version.blob_key)),
+            partial(apply_rules, rules, now=arrival_time(header.version.blob_key), limits=limits),
             limits,
         )
     except MalformedDataSet as error:

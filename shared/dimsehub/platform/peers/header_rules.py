@@ -17,6 +17,7 @@ from dimsehub.dicom.attributes import (
 )
 from dimsehub.dicom.element_text import decode_selected, encode_in_charset_of
 from dimsehub.dicom.elements import Element, Elements, tag_of
+from dimsehub.dicom.limits import DEFAULT_LIMITS, Limits
 from dimsehub.settings import Rule
 from dimsehub.settings.dicom_values import check_value
 from dimsehub.settings.header_rules import tag_pattern
@@ -33,21 +34,31 @@ _SEXES |= dict.fromkeys(("M", "MALE", "MÄNNLICH"), "M")
 _SEXES |= dict.fromkeys(("O", "OTHER", "D", "DIVERS"), "O")
 
 
-def apply_rules(rules: Sequence[Rule], elements: Elements, now: datetime | None = None) -> bool:
+def apply_rules(
+    rules: Sequence[Rule],
+    elements: Elements,
+    now: datetime | None = None,
+    *,
+    limits: Limits = DEFAULT_LIMITS,
+) -> bool:
     """Apply the rules in order and in place, and return whether anything changed."""
     local_time = (now or datetime.now(UTC)).astimezone()
     changes = [
-        _apply(rule, elements, local_time) for rule in rules if _conditions_match(rule, elements)
+        _apply(rule, elements, local_time, limits)
+        for rule in rules
+        if _conditions_match(rule, elements, limits)
     ]
     return any(changes)
 
 
-def _conditions_match(rule: Rule, elements: Elements) -> bool:
+def _conditions_match(rule: Rule, elements: Elements, limits: Limits) -> bool:
     """Return whether the rule's `when` and `unless` conditions allow it to be applied."""
-    return not (rule.when or rule.unless) or rule.matcher().matches(Item.of(elements))
+    if not (rule.when or rule.unless):
+        return True
+    return rule.matcher().matches(Item.of(elements, limits=limits))
 
 
-def _apply(rule: Rule, elements: Elements, now: datetime) -> bool:
+def _apply(rule: Rule, elements: Elements, now: datetime, limits: Limits) -> bool:
     if rule.remove_private:
         return _remove(elements, lambda tag: bool(tag & 0x10000))
     if rule.remove_tags:
@@ -58,7 +69,7 @@ def _apply(rule: Rule, elements: Elements, now: datetime) -> bool:
     keyword = rule.keyword
     tag = tag_of(keyword)
     has_changed = False
-    copied = _copied_value(rule, elements)
+    copied = _copied_value(rule, elements, limits)
     nested = _nested_items(elements, elements) if rule.remove or rule.in_sequences else ()
     for data_set, owner in [(elements, elements), *(pair for pair in nested if tag in pair[0])]:
         old = text(decode_selected(data_set, owner, keyword), keyword)
@@ -74,11 +85,11 @@ def _apply(rule: Rule, elements: Elements, now: datetime) -> bool:
     return has_changed
 
 
-def _copied_value(rule: Rule, elements: Elements) -> str:
+def _copied_value(rule: Rule, elements: Elements, limits: Limits) -> str:
     """Return the first value that the source of a `copy` gives, or else an empty string."""
     if not rule.copy_from:
         return ""
-    texts = Item.of(elements).texts_at(parse_path(rule.copy_from))
+    texts = Item.of(elements, limits=limits).texts_at(parse_path(rule.copy_from))
     return next(filter(None, map(Pattern(rule.regex).extract, texts) if rule.regex else texts), "")
 
 

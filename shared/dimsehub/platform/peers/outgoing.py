@@ -161,7 +161,7 @@ class _Editor:
                     deidentified.file,
                     deidentified.syntax,
                 )
-            apply_rules(self._rules, elements)
+            apply_rules(self._rules, elements, limits=self.limits)
             write_elements(
                 target,
                 elements,
