@@ -53,6 +53,8 @@ class QueryArchive(Peer):
 
     `limit` silently cuts off every response. `unreadable` has the UIDs at which a C-GET stops with
     C000. `before_get` is called before each C-GET, and `requested` has the requested UIDs.
+    The keywords in `unsupported` are neither matched nor returned. Without `has_wildcards`, a key
+    with an asterisk matches nothing.
     """
 
     def __init__(self, title):
@@ -65,6 +67,7 @@ class QueryArchive(Peer):
     def reset(self):
         super().reset()
         self.limit, self.unreadable, self.requested = None, set(), []
+        self.unsupported, self.has_wildcards = set(), True
         self.before_get = lambda: None
 
     def add(self, *images):
@@ -78,8 +81,10 @@ class QueryArchive(Peer):
         keys = {
             each.keyword: _text(identifier, each.keyword)
             for each in identifier
-            if each.keyword not in _NOT_MATCHED
+            if each.keyword not in (*_NOT_MATCHED, *self.unsupported)
         }
+        if not self.has_wildcards and any("*" in key for key in keys.values()):
+            return []
         images = [_read(each.data) for each in list(self.holds.values())]
         return [
             image
@@ -100,7 +105,7 @@ class QueryArchive(Peer):
                     setattr(match, keyword, len(images))
                 elif keyword == "ModalitiesInStudy":
                     match.ModalitiesInStudy = sorted({each.Modality for each in images})
-                elif keyword in images[0]:
+                elif keyword in images[0] and keyword not in self.unsupported:
                     setattr(match, keyword, images[0].get(keyword))
             yield 0xFF00, match
 

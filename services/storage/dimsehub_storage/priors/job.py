@@ -297,8 +297,10 @@ async def _is_relevant(source: Source, plan: PrefetchPlan, study: Attributes) ->
 
 def _is_of_patient(prefetch: _Prefetch, row: sa.Row[Any], own_study: Attributes) -> bool:
     patient = PatientIdentity.of(own_study)
-    if selection.match_patient(prefetch.patient, prefetch.former_ids, patient) is PatientMatch.SAME:
-        return True
+    match = selection.match_patient(prefetch.patient, prefetch.former_ids, patient)
+    if match is not PatientMatch.DOUBTFUL:
+        return match is PatientMatch.SAME
+    # The listed patient was accepted, perhaps by a person. That holds if the files name the same.
     listed = PatientIdentity.of(row.attributes)
     is_as_listed = (patient.primary.id, patient.name, patient.birth_date) == (
         listed.primary.id,

@@ -198,7 +198,9 @@ def try_again(db: sa.Connection, pull: Pull) -> None:
     db.execute(incomplete, {"state": "pending", "send_job": ""})
     values: dict[str, Any] = {"incomplete": 0, "failures_in_a_row": 0, "is_finished": False}
     if pull.is_finished and (pull.search.gaps or rows_not_found(db, pull, 1)[0]):
-        values |= {"search": {}, "searched": 0, "is_listed": False}
+        # The new search finds mostly known studies, so it could not detect the limit again.
+        search = {"has_limit": pull.search.has_limit}
+        values |= {"search": search, "searched": 0, "is_listed": False}
     change_pull(pull.id, values, db)
 
 

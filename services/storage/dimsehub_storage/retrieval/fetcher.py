@@ -14,6 +14,7 @@ from dimsehub.platform.ports.tables import select_in_batches
 from dimsehub.settings import SettingsSource
 from dimsehub.util.ids import new_id
 from dimsehub.util.wording import count
+from dimsehub_storage.incoming.tables import pending_copies
 from dimsehub_storage.index.readiness import IndexReadiness
 from dimsehub_storage.index.retrievals import Purpose
 from dimsehub_storage.retrieval.holdings import Holdings, hub_instances, read_holdings
@@ -28,6 +29,8 @@ _LATE_ARRIVALS = 600
 _KEEP_ENDED_FOR = 7 * 86400
 _MAX_UIDS_IN_REQUEST = 100
 _MAX_FAILED_REQUESTS = 10
+# A held copy is indexed only on its release. It needs its retrieval then, or it would be routed.
+_HAS_HELD_COPIES = sa.exists().where(pending_copies.c.subject == retrievals.c.study_uid)
 
 
 class RetrieveBroke(AssociationError):
@@ -127,7 +130,7 @@ class StudyFetcher:
             is_running = sa.exists().where(jobs.c.id == retrievals.c.job, jobs.c.state == "running")
             _end(~is_running, db)
             is_old = retrievals.c.ends_at < time.time() - _KEEP_ENDED_FOR
-            db.execute(retrievals.delete().where(is_old))
+            db.execute(retrievals.delete().where(is_old, ~_HAS_HELD_COPIES))
 
         if await self._tables.read(lambda db: db.scalar(sa.select(retrievals.c.id).limit(1))):
             await self._tables.write(tidy)
@@ -203,7 +206,7 @@ def _delete_unless_overlapped(retrieval_id: str, study_uid: str, db: sa.Connecti
     Its instances may have been counted for the other, whose own instances then need this one.
     """
     if not db.execute(retrievals.select().filter_by(study_uid=study_uid, ends_at=None)).first():
-        db.execute(retrievals.delete().filter_by(id=retrieval_id))
+        db.execute(retrievals.delete().where(retrievals.c.id == retrieval_id, ~_HAS_HELD_COPIES))
 
 
 def _check_caller(peer: str, uids: set[str], db: sa.Connection) -> None:

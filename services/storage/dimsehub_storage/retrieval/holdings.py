@@ -72,6 +72,15 @@ def read_holdings(settings: Settings, peer: str, listing: Listing, db: sa.Connec
     }
     same_studies = _same_studies(db, listing, {row.study for row in rows.values() if row.study})
 
+    peer_settings = settings.caller(peer)
+    is_edited = peer_settings.rules_in or peer_settings.rules_out or settings.hooks_for("instance")
+
+    def is_same_image(row: sa.Row[Any]) -> bool:
+        """An equal UID is not enough. Another patient's image must become a conflict."""
+        if row.study in same_studies:
+            return True
+        return bool(is_edited or row.corrections) and arrival_prefix(row.blob_key) in exchanged
+
     holdings = Holdings(unlisted=listing.count - len(listed))
     for uid, own_uid in zip(listed, wanted, strict=True):
         row = rows.get(own_uid)
@@ -79,8 +88,7 @@ def read_holdings(settings: Settings, peer: str, listing: Listing, db: sa.Connec
             holdings.conflicting.append(uid)
         elif row and row.rejected_from:
             holdings.rejected.append(uid)
-        # An equal UID is not enough. Another patient's image must become a conflict.
-        elif row and (row.study in same_studies or arrival_prefix(row.blob_key) in exchanged):
+        elif row and is_same_image(row):
             holdings.shared[uid] = row.size
         else:
             holdings.missing.append(uid)
