@@ -28,7 +28,7 @@ from dimsehub.settings import Settings, SettingsSource
 from dimsehub.settings.deidentification import DeidentificationProfile
 from dimsehub_storage.index.headers import read_header
 from dimsehub_storage.index.query_keys import STORED_KEYS
-from dimsehub_storage.round_trips.sources import IS_SAME_IMAGE, WITH_STUDIES
+from dimsehub_storage.round_trips.sources import IS_SAME_IMAGE, WITH_STUDIES, has_other_owner
 from dimsehub_storage.round_trips.tables import identities, results, sources, substitutes, trips
 from dimsehub_storage.tables import instances, studies, upsert
 
@@ -170,13 +170,23 @@ def before_deletion(
     """Adapt the trips of instances that are about to be deleted.
 
     A deletion by hand ends the trips, so that their results are held. Retention leaves a trip with
-    the patient and study that its sources had last.
+    the patient and study that its sources had last. A source gets none if it was rejected, or if
+    its UID now belongs to another patient or study.
     """
-    query = sa.select(*sources.c["trip", "sop_instance_uid"], studies.c.attributes)
-    query = query.select_from(WITH_STUDIES).where(IS_SAME_IMAGE)
+    query = sa.select(
+        *sources.c["trip", "sop_instance_uid", "identity"],
+        studies.c.attributes,
+        IS_SAME_IMAGE.label("is_same_image"),
+    ).select_from(WITH_STUDIES)
     for_trip: dict[str, dict[str, Attributes | None]] = {}
     for row in select_in_batches(db, query, sources.c.sop_instance_uid, uids):
-        for_trip.setdefault(row.trip, {})[row.sop_instance_uid] = row.attributes
+        is_replaced = (
+            row.attributes
+            and not row.is_same_image
+            and has_other_owner(db, row.trip, row.identity, row.attributes)
+        )
+        attributes = None if is_replaced else row.attributes
+        for_trip.setdefault(row.trip, {})[row.sop_instance_uid] = attributes
     for trip_id, attributes_by_uid in sorted(for_trip.items()):
         if is_by_hand:
             db.execute(trips.delete().filter_by(id=trip_id))

@@ -68,23 +68,26 @@ def owner_of(db: sa.Connection, trip_id: str, referenced: Collection[str]) -> Ow
     for row in kinds.values():
         is_rejected = row.study is None if row.key else not row.identity
         if is_rejected and named:
-            raise SourcesChanged("The result refers to an image that has been rejected.")
+            raise SourcesChanged("The result refers to an image that was rejected or replaced.")
         if is_rejected:
             continue
         if not row.key:
             owners.append(Owner(_deleted_owner(db, trip_id, row.identity), None))
             continue
         current = db.execute(sa.select(studies.c.attributes).filter_by(id=row.study)).scalar_one()
-        if not row.is_same_image and conflict_cause(
-            current, _last_known(db, trip_id, row.identity)
-        ):
+        if not row.is_same_image and has_other_owner(db, trip_id, row.identity, current):
             raise SourcesChanged("An image's UID now belongs to another patient or study.")
         owners.append(Owner(current, row.key))
     if not owners:
-        raise SourcesChanged("All the images that were sent have been rejected.")
+        raise SourcesChanged("All the images that were sent have been rejected or replaced.")
     if any(conflict_cause(owners[0].attributes, each.attributes) for each in owners):
         raise SourcesChanged("The images now belong to several patients or studies.")
     return next((each for each in owners if each.uncorrected_key), owners[0])
+
+
+def has_other_owner(db: sa.Connection, trip_id: str, identity_id: str, current: Attributes) -> bool:
+    """Return whether `current` is another patient or study than a source is known to have."""
+    return bool(conflict_cause(current, _last_known(db, trip_id, identity_id)))
 
 
 def with_corrections(db: sa.Connection, attributes: Attributes) -> Attributes:
