@@ -200,14 +200,14 @@ def test_a_returned_image_never_replaces_its_original(rig):
 def test_a_result_is_not_routed_to_an_ai_service_even_when_the_pacs_returns_it(rig):
     result = derived_image(rig.sent_to_ai(ct_series(1))[0])
     rig.change_settings(routes=[{"to": ["PACS", "AI", "AI2"]}])
-    before = len(rig.ai.received), len(rig.other_ai.received)
+    before = [rig.call("jobs", queue=peer) for peer in ("AI", "AI2")]
 
     rig.receive(result, sender="AI")
     returned = rig.at_pacs(result)[0]
     returned.ImageComments = "The PACS has touched it."
     rig.receive(returned, sender="PACS")
 
-    assert (len(rig.ai.received), len(rig.other_ai.received)) == before
+    assert [rig.call("jobs", queue=peer) for peer in ("AI", "AI2")] == before
 
 
 def test_a_result_follows_a_merge_and_its_undo(rig):

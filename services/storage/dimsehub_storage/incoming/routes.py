@@ -13,16 +13,23 @@ def adjusted_targets(
     settings: Settings, decision: IndexDecision, targets: list[SendTarget]
 ) -> list[SendTarget]:
     """Return the routes' targets as hooks have changed them, and without a loop of results."""
-    current = decision.current
-    assert current
-    preparations = decision.preparations()
+    targets = _with_hooks(settings, decision, targets)
     if targets and settings.has_round_trips:
         # Any receipt counts, because a result stays a result when the PACS returns it as a prior.
         senders = {each.calling_ae for each in decision.before.receipts.values()}
         is_result = any(settings.caller(each).reidentify for each in senders)
-        if is_result or any(each.is_result for each in preparations.values()):
+        if is_result or any(each.is_result for each in decision.preparations().values()):
             targets = [each for each in targets if not settings.caller(each.peer).reidentify]
-    if not (preparation := preparations.get(arrival_prefix(current.header.version.blob_key))):
+    return targets
+
+
+def _with_hooks(
+    settings: Settings, decision: IndexDecision, targets: list[SendTarget]
+) -> list[SendTarget]:
+    current = decision.current
+    assert current
+    arrival = arrival_prefix(current.header.version.blob_key)
+    if not (preparation := decision.preparations().get(arrival)):
         return targets
     if preparation.skips_routes:
         targets = []
