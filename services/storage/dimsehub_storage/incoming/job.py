@@ -65,7 +65,10 @@ class PrepareJob(JobHandler):
 
     def cancelled(self, db: sa.Connection, job: Job) -> None:
         copies = select_copies(_is_waiting_for(job), db)
-        self._hold([replace(copy, hold=Hold(cause="cancelled")) for copy in copies], db)
+        held = [replace(copy, hold=Hold(cause="cancelled")) for copy in copies]
+        for copy in held:
+            self._preparer.save_hold(copy)
+        self._hold(held, db)
 
     def retried(self, db: sa.Connection, job: Job) -> None:
         copies = select_copies(pending_copies.c.subject == job.subject, db)

@@ -84,6 +84,16 @@ class Preparer:
         preparation = Preparation(hold=hold, decisions=copy.decisions)
         return await _in_thread(self._save_note, copy, preparation), []
 
+    def save_hold(self, copy: PendingCopy) -> None:
+        """Save the hold of a copy whose job was cancelled, for a rebuild. Does blocking I/O."""
+        with disk_errors():
+            # The note of a finished preparation must stay, because it accounts for a version.
+            with suppress(BlobMissing, ValidationError):
+                note = read_attachment(self._blobs, note_key(copy.file.blob_key), RebuildNote)
+                if note.preparation and not note.preparation.hold:
+                    return
+            self._save_note(copy, Preparation(hold=copy.hold, decisions=copy.decisions))
+
     async def _prepare(
         self, copy: PendingCopy, received: Header, folder: Path
     ) -> tuple[RebuildNote, list[Header]]:
@@ -92,7 +102,11 @@ class Preparer:
         arrived_at = arrival_time(copy.file.blob_key)
         if rules := self._source.current.caller(copy.calling_ae).rules_in:
             edit = partial(apply_rules, rules, now=arrived_at, limits=self._limits)
-            await _in_thread(working.edit, edit)
+            try:
+                await _in_thread(working.edit, edit)
+            except MalformedDataSet as error:
+                uid = copy.file.sop_instance_uid
+                log.warning("cannot apply `rules_in`", sop_instance_uid=uid, reason=str(error))
         preparation.is_result = await self._is_result(copy, received)
         if preparation.is_result and not copy.decisions.keeps_pseudonym:
             result = await _in_thread(working.read, Result.of)
