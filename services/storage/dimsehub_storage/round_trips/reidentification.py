@@ -153,13 +153,19 @@ def _current_versions(study_uid: str, patient_id: str, db: sa.Connection) -> lis
 
 def _assigned_trip(result: Result, assignment: Assignment, db: sa.Connection) -> FoundTrip:
     key = sa.func.coalesce(instances.c.uncorrected_key, instances.c.blob_key)
-    query = sa.select(studies.c.attributes, key)
+    query = sa.select(studies.c.attributes, key.label("key"), *instances.c["uid", "corrections"])
     query = query.select_from(joined_to_level(Level.IMAGE))
     is_in_study = _instances_of(db, assignment.study_uid, assignment.patient_id)
-    owners = [Owner(row[0], row[1]) for row in db.execute(query.where(is_in_study))]
-    if not owners or any(conflict_cause(owners[0].attributes, each.attributes) for each in owners):
+    rows = db.execute(query.where(is_in_study).order_by(instances.c.id)).all()
+    if not rows or any(conflict_cause(rows[0].attributes, each.attributes) for each in rows):
         details = "The UID and the Patient ID that it was assigned to do not select one study."
         hold = Hold(cause="source changed", details=details, study_uid=assignment.study_uid)
         raise MustBeHeld(hold)
     originals = originals_in(db, assignment.round_trips, result)
-    return FoundTrip(assignment.round_trips[0], owners[0], originals)
+    # After an undo, the result goes where this instance goes. One that the result refers to is
+    # best. Next is the least corrected one, since a correction may have moved others in.
+    referenced = set(originals.values())
+    best = min(
+        rows, key=lambda row: (row.uid not in referenced, len((row.corrections or "").split()))
+    )
+    return FoundTrip(assignment.round_trips[0], Owner(best.attributes, best.key), originals)
