@@ -32,7 +32,7 @@ def add_implied_marks(item):
         item.add_marker("hub")
     if names & _CLUSTER_NAMES:
         item.add_marker("cluster")
-    if "cluster" in names and item.path.stem in _CLUSTER_IS_A_REPETITION:
+    if names & {"cluster", "cluster on S3"} and item.path.stem in _CLUSTER_IS_A_REPETITION:
         item.add_marker("exhaustive")
     for mark in names & {"orthanc", "browser"}:
         item.add_marker(mark)

@@ -10,6 +10,7 @@ from tests.support.replicated_hub import ReplicatedHub, device_peers
 REPLICAS = {"gateway": 2, "storage": 1, "commitment": 1, "worklist": 1}
 
 
+@pytest.mark.exhaustive
 @pytest.mark.timeout(600)
 def test_each_fault_once_loses_nothing_and_a_planted_loss_is_caught(
     tmp_path, kafka, redis, postgres

@@ -24,6 +24,7 @@ def test_an_index_rebuilt_from_nothing_forwards_only_the_last_day(start_hub):
         assert hub.cli("reindex").stdout == "Indexed 2 blobs.\n"
         peers.store_ok(hub.start(), marker := instance())
         reaches(hub, marker, peer, "sent")
+        reaches(hub, recent, peer, "sent")
 
     assert (delivery_states(hub, old), delivery_states(hub, recent)) == ({}, {peer.title: "sent"})
 

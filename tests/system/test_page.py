@@ -347,7 +347,7 @@ def test_a_reader_gets_no_button_that_changes_anything(browser, admin, demo):
         expect(reader.top.get_by_role("button")).to_have_text(["Test routes"])  # It only reads.
         expect(reader.page.get_by_role("link", name="Audit")).to_have_count(0)
         reader.page.goto(f"{reader.url}#/audit")
-        reader.expect_text("This needs the role admin")
+        reader.expect_text("Your role may not use this page")
 
         demo.cli("tokens", "revoke", "nurse")
         reader.page.goto(f"{reader.url}#/exams")
