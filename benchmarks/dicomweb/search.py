@@ -47,7 +47,7 @@ def search(folder: Path, runs: int) -> None:
         for server in servers:
             storescu(4, server.archive, files + in_series)
         image = pydicom.dcmread(in_series[0])
-        searches = {cell: f"/studies?{urlencode(keys)}" for cell, keys in QUERIES.items()}
+        searches = {cell: f"/studies?{urlencode(keys, safe='*')}" for cell, keys in QUERIES.items()}
         searches["A viewer's study list", 100] = "/studies?limit=100&includefield=00081030"
         searches["Series of a study", 1] = f"{study_path(image)}/series"
         searches["Instances of a series", SERIES_SIZE] = f"{series_path(image)}/instances"
