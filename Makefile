@@ -20,7 +20,7 @@ test-all: servers  ## Also run the long tests that repeat others in a cluster or
 	$(BIN)/pytest --numprocesses 3 --dist loadfile $(ARGS)
 
 check: lint  ## Run the linters, the type checker and the tests that need no server.
-	$(BIN)/pytest --numprocesses auto --dist worksteal -m "not (hub or cluster or orthanc or browser)" $(ARGS)
+	$(BIN)/pytest --numprocesses 3 --dist worksteal -m "not (hub or cluster or orthanc or browser)" $(ARGS)
 
 fuzz: .venv/.dev  ## Try damaged input and random sequences of actions for some minutes, with a new seed.
 	DIMSEHUB_FUZZ=$(or $(ARGS),20000) $(BIN)/pytest --numprocesses auto --timeout 0 -m "not exhaustive" tests/unit/test_fuzz.py tests/system/test_custody_rules*.py
