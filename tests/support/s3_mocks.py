@@ -3,6 +3,7 @@
 import json
 import ssl
 import threading
+from abc import ABC, abstractmethod
 from contextlib import closing
 from datetime import UTC, datetime, timedelta
 from http.client import HTTPConnection
@@ -18,8 +19,8 @@ class Request(NamedTuple):
     body: bytes
 
 
-class LoopbackServer(ThreadingHTTPServer):
-    """This server keeps its `requests`. `respond` returns a status, headers and a body."""
+class LoopbackServer(ThreadingHTTPServer, ABC):
+    """This server keeps its `requests`."""
 
     def __init__(self, certificate=None):
         super().__init__(("127.0.0.1", 0), _Handler)
@@ -38,8 +39,9 @@ class LoopbackServer(ThreadingHTTPServer):
         self.shutdown()
         self.server_close()
 
+    @abstractmethod
     def respond(self, request):
-        raise NotImplementedError
+        """Return a status, headers and a body."""
 
 
 class _Handler(BaseHTTPRequestHandler):

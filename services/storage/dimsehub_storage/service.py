@@ -63,7 +63,7 @@ from dimsehub_storage.event_log_risks import CHECK_INTERVAL, EventLogRisks
 from dimsehub_storage.incoming.api import HoldApi
 from dimsehub_storage.incoming.gate import IncomingGate
 from dimsehub_storage.incoming.job import PrepareJob
-from dimsehub_storage.incoming.pending import PREPARE_JOB
+from dimsehub_storage.incoming.pending_copies import PREPARE_JOB
 from dimsehub_storage.incoming.preparer import Preparer
 from dimsehub_storage.incoming.tags import tagged_studies
 from dimsehub_storage.index import throughput

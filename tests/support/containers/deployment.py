@@ -1,16 +1,18 @@
 """This module gives the containers on Podman the interface that `rehearsed_exam` needs."""
 
+from abc import ABC, abstractmethod
 from pathlib import Path
 
 
-class Deployment:
+class Deployment(ABC):
     """A subclass says which container stands for a service, in its method `container`."""
 
     def __init__(self, podman):
         self.podman = podman
 
+    @abstractmethod
     def container(self, name):
-        raise NotImplementedError
+        """Return the container that stands for this service."""
 
     def address(self, name, port):
         """Return the address of a container's port, which Podman's machine can reach."""

@@ -9,6 +9,7 @@ import typer
 from dimsehub import __version__
 from dimsehub.errors import DimsehubError, UsageError
 from dimsehub_cli import output
+from dimsehub_cli.command_group import CommandGroup
 from dimsehub_cli.commands import (
     associations,
     audit,
@@ -53,7 +54,6 @@ from dimsehub_cli.commands import (
     up,
     verify,
 )
-from dimsehub_cli.parsing import CommandGroup
 
 # The sections of `dimsehub --help`. They appear in the order of their first commands.
 HUB = "Run the hub"
@@ -77,7 +77,7 @@ app = CommandGroup(
     no_args_is_help=True,
     add_completion=False,
     rich_markup_mode=None,
-    suggest_commands=False,  # `parsing` makes its own suggestions, which are stricter.
+    suggest_commands=False,  # `CommandGroup` makes its own, stricter suggestions.
     pretty_exceptions_enable=False,  # Those show local variables, which may hold patient data.
     context_settings={"help_option_names": ["-h", "--help"]},
 )

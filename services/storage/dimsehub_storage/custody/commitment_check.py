@@ -23,7 +23,7 @@ from dimsehub.platform.ports.blobs import BlobStore
 from dimsehub.settings import SettingsSource
 from dimsehub_storage.custody import due_dates
 from dimsehub_storage.custody.records import OF_CURRENT_VERSION
-from dimsehub_storage.incoming.pending import select_copies
+from dimsehub_storage.incoming.pending_copies import select_copies
 from dimsehub_storage.incoming.tables import pending_copies
 from dimsehub_storage.index.damaged_files import check_files
 from dimsehub_storage.tables import (

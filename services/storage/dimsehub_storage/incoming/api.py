@@ -30,7 +30,7 @@ from dimsehub.platform.ports.blobs import BlobStore
 from dimsehub.platform.ports.tables import select_in_batches
 from dimsehub.util.wording import count
 from dimsehub_storage.incoming.explanations import explanation, possible_actions
-from dimsehub_storage.incoming.pending import (
+from dimsehub_storage.incoming.pending_copies import (
     IS_HELD,
     QUEUE,
     PendingCopy,

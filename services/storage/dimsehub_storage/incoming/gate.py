@@ -17,7 +17,7 @@ from dimsehub.platform.jobs import JobRunner
 from dimsehub.platform.ports.tables import select_in_batches
 from dimsehub.settings import SettingsSource
 from dimsehub.util.tasks import with_timeout
-from dimsehub_storage.incoming.pending import IS_WAITING, QUEUE, PendingCopy, queue_jobs
+from dimsehub_storage.incoming.pending_copies import IS_WAITING, QUEUE, PendingCopy, queue_jobs
 from dimsehub_storage.incoming.tables import pending_copies
 from dimsehub_storage.index.decision import InstanceChange
 from dimsehub_storage.index.identity import patient_and_study

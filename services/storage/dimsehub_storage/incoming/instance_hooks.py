@@ -18,7 +18,7 @@ from dimsehub.platform.hooks.runner import HookProblem, HookRunner
 from dimsehub.platform.ports.blobs import disk_errors
 from dimsehub.settings import Settings
 from dimsehub.settings.hooks import Hook
-from dimsehub_storage.incoming.pending import PendingCopy
+from dimsehub_storage.incoming.pending_copies import PendingCopy
 from dimsehub_storage.incoming.working_copy import WorkingCopy
 from dimsehub_storage.index.identity import DESCRIPTIVE_KEYWORDS, patient_and_study
 from dimsehub_storage.index.notes import Hold, MustBeHeld, Preparation

@@ -18,7 +18,7 @@ from dimsehub.platform.event_log.outbox import Outbox
 from dimsehub.platform.jobs import Job, JobHandler, JobStore
 from dimsehub.util.wording import count
 from dimsehub_storage.incoming.explanations import headline
-from dimsehub_storage.incoming.pending import (
+from dimsehub_storage.incoming.pending_copies import (
     IS_WAITING,
     QUEUE,
     PendingCopy,

@@ -26,7 +26,7 @@ from dimsehub.platform.ports.blobs import BlobMissing, BlobStore, UnreadableBlob
 from dimsehub.platform.ports.tables import Tables
 from dimsehub.settings import SettingsSource
 from dimsehub_storage.incoming.instance_hooks import InstanceHooks
-from dimsehub_storage.incoming.pending import PendingCopy
+from dimsehub_storage.incoming.pending_copies import PendingCopy
 from dimsehub_storage.incoming.working_copy import WorkingCopy
 from dimsehub_storage.index.headers import Header, read_header
 from dimsehub_storage.index.notes import (

@@ -8,5 +8,6 @@ The terms:
   `retrievals`, by which the indexer recognises what arrives (see `index.retrievals`).
 
 `source` speaks DIMSE or DICOMweb, `search_plan` and `study_search` get past a source's limit on
-matches, `listing` and `holdings` find what each side has, and `fetcher` gets the difference.
+matches, `source_instances` and `holdings` find what each side has, and `fetcher` gets the
+difference.
 """

@@ -18,8 +18,8 @@ from dimsehub_storage.incoming.tables import pending_copies
 from dimsehub_storage.index.readiness import IndexReadiness
 from dimsehub_storage.index.retrievals import Purpose
 from dimsehub_storage.retrieval.holdings import Holdings, hub_instances, read_holdings
-from dimsehub_storage.retrieval.listing import Listing, list_study
 from dimsehub_storage.retrieval.source import Source, Target
+from dimsehub_storage.retrieval.source_instances import Listing, list_study
 from dimsehub_storage.retrieval.tables import retrievals
 from dimsehub_storage.tables import receipts
 

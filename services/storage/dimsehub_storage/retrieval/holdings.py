@@ -15,7 +15,7 @@ from dimsehub.platform.ports.tables import select_in_batches
 from dimsehub.settings import Settings
 from dimsehub_storage.custody.records import AT_PEER, records_of_instances
 from dimsehub_storage.index.identity import conflict_cause
-from dimsehub_storage.retrieval.listing import Listing
+from dimsehub_storage.retrieval.source_instances import Listing
 from dimsehub_storage.tables import (
     conflicts,
     custody,

@@ -6,8 +6,8 @@ from typer import Argument, Context
 
 from dimsehub_cli import output
 from dimsehub_cli.api_client import HubApi
+from dimsehub_cli.command_group import CommandGroup, has_subcommand
 from dimsehub_cli.options import Data, Json, Limit, PeerFilter
-from dimsehub_cli.parsing import CommandGroup, has_subcommand
 
 if TYPE_CHECKING:
     from dimsehub.contracts.calls.commitment import TransactionView

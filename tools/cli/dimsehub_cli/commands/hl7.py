@@ -9,8 +9,8 @@ from typer import Argument, Context, Option
 from dimsehub.errors import DimsehubError
 from dimsehub_cli import output
 from dimsehub_cli.api_client import HubApi
+from dimsehub_cli.command_group import CommandGroup, has_subcommand
 from dimsehub_cli.options import Data, Json, Limit, as_local_time
-from dimsehub_cli.parsing import CommandGroup, has_subcommand
 
 if TYPE_CHECKING:
     from dimsehub.contracts.calls.hl7 import Hl7MessageView

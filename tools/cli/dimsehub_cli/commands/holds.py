@@ -9,9 +9,9 @@ from dimsehub.errors import DimsehubError
 from dimsehub.util.wording import count
 from dimsehub_cli import output
 from dimsehub_cli.api_client import HubApi
+from dimsehub_cli.command_group import CommandGroup, has_subcommand
 from dimsehub_cli.commands.conflicts import describe_side
 from dimsehub_cli.options import AuditReason, Data, Json, Limit
-from dimsehub_cli.parsing import CommandGroup, has_subcommand
 
 if TYPE_CHECKING:
     from dimsehub.contracts.calls.holds import HoldView

@@ -9,9 +9,9 @@ from dimsehub.errors import DimsehubError, UsageError
 from dimsehub.util.wording import count
 from dimsehub_cli import output
 from dimsehub_cli.api_client import HubApi
+from dimsehub_cli.command_group import CommandGroup
 from dimsehub_cli.data_directory import DataDirectory
 from dimsehub_cli.options import Config, Data, Json, Limit
-from dimsehub_cli.parsing import CommandGroup
 
 if TYPE_CHECKING:
     from dimsehub.contracts.calls.tags import TaggedStudy

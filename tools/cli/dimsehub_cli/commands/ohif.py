@@ -8,9 +8,9 @@ from typer import Option
 
 from dimsehub.errors import DimsehubError, UsageError, describe
 from dimsehub_cli import output
+from dimsehub_cli.command_group import CommandGroup
 from dimsehub_cli.data_directory import DataDirectory
 from dimsehub_cli.options import Config, Data
-from dimsehub_cli.parsing import CommandGroup
 
 app = CommandGroup(
     """Install the OHIF viewer, which the hub then serves at /ohif.

@@ -9,8 +9,8 @@ from typer import Argument, Context, Exit, Option
 from dimsehub.errors import DimsehubError, UsageError
 from dimsehub_cli import output
 from dimsehub_cli.api_client import HubApi
+from dimsehub_cli.command_group import CommandGroup, has_subcommand
 from dimsehub_cli.options import Data, Json, Limit
-from dimsehub_cli.parsing import CommandGroup, has_subcommand
 
 if TYPE_CHECKING:
     from dimsehub.contracts.calls.pulls import IncompleteStudy, PullView

@@ -10,9 +10,9 @@ from dimsehub.errors import UsageError, describe
 from dimsehub.util.wording import count
 from dimsehub_cli import output
 from dimsehub_cli.api_client import HubApi, build_request
+from dimsehub_cli.command_group import CommandGroup, has_subcommand
 from dimsehub_cli.data_directory import DataDirectory
 from dimsehub_cli.options import Data, Json, OwnerId
-from dimsehub_cli.parsing import CommandGroup, has_subcommand
 
 if TYPE_CHECKING:
     from dimsehub.contracts.calls.routes import FileRouteTestRequest, RouteTestResult, RouteView

@@ -8,6 +8,7 @@ from dimsehub.errors import UsageError
 from dimsehub.util.wording import count
 from dimsehub_cli import output
 from dimsehub_cli.api_client import HubApi
+from dimsehub_cli.command_group import CommandGroup
 from dimsehub_cli.options import (
     AuditReason,
     ConfiguredPeer,
@@ -18,7 +19,6 @@ from dimsehub_cli.options import (
     PeerFilter,
     StudyUid,
 )
-from dimsehub_cli.parsing import CommandGroup
 
 if TYPE_CHECKING:
     from dimsehub.contracts.calls.forwarding import Deletion, Delivery, KeptStudy, OutdatedStudy

@@ -6,11 +6,11 @@ from typer import Argument, Context
 
 from dimsehub_cli import output
 from dimsehub_cli.api_client import HubApi
+from dimsehub_cli.command_group import CommandGroup, has_subcommand
 from dimsehub_cli.commands.correct import patients, rejections, studies
 from dimsehub_cli.commands.correct.options import Resend
 from dimsehub_cli.commands.correct.submission import correction_row, submit
 from dimsehub_cli.options import Data, Json, Limit, StudyFilter
-from dimsehub_cli.parsing import CommandGroup, has_subcommand
 
 app = CommandGroup(
     """Correct patient data, or move or reject images.

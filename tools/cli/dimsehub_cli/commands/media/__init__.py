@@ -8,9 +8,9 @@ from typer import Argument, Context, Option
 
 from dimsehub.errors import UsageError
 from dimsehub_cli.api_client import HubApi, without_none
+from dimsehub_cli.command_group import CommandGroup, has_subcommand
 from dimsehub_cli.commands.media.views import show_order, show_orders
 from dimsehub_cli.options import OWNER_HELP, Data, Json, Limit, option_in
-from dimsehub_cli.parsing import CommandGroup, has_subcommand
 
 app = CommandGroup(
     """Export and import discs, ISO images, ZIPs and directories.
